@@ -1,0 +1,5 @@
+//! Codes: pure functions between data and cells.
+
+mod spec;
+
+pub use spec::CodeSpec;

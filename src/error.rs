@@ -1,0 +1,114 @@
+//! The one error type of the library.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crate::nand::ChipError;
+
+/// The result of a library call.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a call failed. Each message is one line that names the cause.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The host refused an operation on one of its files.
+    #[error("{}: {source}", path.display())]
+    Host {
+        /// The host's file.
+        path: PathBuf,
+        /// The host's reason.
+        source: io::Error,
+    },
+    /// A size, option, profile or image that cannot be used.
+    #[error("{0}")]
+    Invalid(String),
+    /// Another process has the image.
+    #[error("{} is in use by another process; unmount it, or wait for that process", .0.display())]
+    InUse(PathBuf),
+    /// A later release made the image.
+    #[error(
+        "the image has format version {found}, and this cflashfs reads up to version {supported}; upgrade cflashfs"
+    )]
+    NewerFormat {
+        /// The image's version.
+        found: u32,
+        /// The newest version that this release reads.
+        supported: u32,
+    },
+    /// The chip refused or failed an operation.
+    #[doc(hidden)]
+    #[error(transparent)]
+    Chip(#[from] ChipError),
+    /// Stored bytes are beyond repair.
+    #[error("the image is damaged: {0}")]
+    Damaged(Damage),
+    /// Too few good blocks are left to write safely.
+    #[error("the chip is worn out and now read-only; its files can still be copied off")]
+    WornOut,
+    /// An earlier failure ended all writing.
+    #[error("writing stopped after an earlier failure ({0}); mount the image again")]
+    Stopped(String),
+    /// A filesystem call broke a POSIX rule, such as `ENOENT` or `ENOSPC`.
+    #[error("{}", io::Error::from_raw_os_error(*.0))]
+    Posix(i32),
+}
+
+/// What is damaged.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Damage {
+    /// The image file's own header.
+    #[error("its header fails its checksum")]
+    Header,
+    /// No checkpoint is readable.
+    #[error("no checkpoint is readable")]
+    NoCheckpoint,
+    /// A commit is unreadable although later ones were made.
+    #[error(
+        "commit {commit} of journal {epoch} is unreadable, and later commits build on it; `cflashfs unpack` saves what is left"
+    )]
+    Commit {
+        /// The journal's number.
+        epoch: u32,
+        /// The commit's number in that journal.
+        commit: u32,
+    },
+    /// A logical page has more errors than the ECC corrects.
+    #[error("logical page {0} has more errors than the ECC corrects")]
+    Page(u32),
+    /// A structure has a valid checksum and impossible content.
+    #[error("{0} is malformed")]
+    Malformed(&'static str),
+}
+
+impl From<Damage> for Error {
+    fn from(damage: Damage) -> Self {
+        Self::Damaged(damage)
+    }
+}
+
+impl Error {
+    /// The `errno` that a mount reports for this error.
+    pub fn errno(&self) -> i32 {
+        match self {
+            Self::Posix(errno) => *errno,
+            Self::WornOut => libc::EROFS,
+            Self::Invalid(_) => libc::EINVAL,
+            Self::InUse(_) => libc::EBUSY,
+            Self::Host { source, .. } if source.raw_os_error() == Some(libc::ENOSPC) => {
+                libc::ENOSPC
+            }
+            _ => libc::EIO,
+        }
+    }
+
+    /// For `map_err`: names the host file that an I/O error is about.
+    #[doc(hidden)]
+    pub fn host<E: Into<io::Error>>(path: &Path) -> impl FnOnce(E) -> Self {
+        move |source| Self::Host {
+            path: path.to_owned(),
+            source: source.into(),
+        }
+    }
+}

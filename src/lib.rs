@@ -1,0 +1,22 @@
+//! A filesystem on emulated NAND flash.
+
+// The layers, from the top. Each knows only those below it. They are visible for the
+// package's own programs; the stable API is what this page documents.
+#[doc(hidden)]
+pub mod slot;
+
+#[doc(hidden)]
+pub mod code;
+
+#[doc(hidden)]
+pub mod nand;
+
+// Shared by the layers and the programs.
+mod bytes;
+mod error;
+#[doc(hidden)]
+pub mod text;
+#[doc(hidden)]
+pub mod units;
+
+pub use error::{Error, Result};

@@ -1,0 +1,143 @@
+//! The image file's layout, and the chip's description at its start.
+//!
+//! ```text
+//! 0     "CFLASHFS"      8  format version      12  length of the description
+//! 16    CRC-32 of the description              20  the description, in JSON
+//! 2048  the chip-wide counters
+//! 4096  a record for each block: its counters, then a program count for each page
+//! ...   the cells, from the next multiple of 4096: each page, then its spare area
+//! ```
+
+use std::ops::Range;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::meter::RECORD_COUNTERS;
+use super::{BlockId, Profile};
+use crate::bytes::Reader;
+use crate::error::Damage;
+use crate::units::format_size;
+use crate::{Error, Result};
+
+/// The version of everything stored: the image file and the structures on the chip.
+pub const FORMAT_VERSION: u32 = 1;
+pub(super) const METER: usize = 2048;
+pub(super) const HEADER_BYTES: usize = 4096;
+const MAGIC: &[u8; 8] = b"CFLASHFS";
+/// These keep the mapping table within a few hundred MiB, and its entries within 32 bits.
+const MAX_PAGES: u64 = 1 << 26;
+const MAX_BLOCKS: u64 = 1 << 21;
+
+/// One chip.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ChipSpec {
+    pub profile: Profile,
+    pub blocks: u32,
+    /// A page may be programmed any number of times, as rewrite codes assume.
+    pub limit_lifted: bool,
+}
+
+impl ChipSpec {
+    /// A chip with `size` bytes of data area, rounded down to whole blocks.
+    pub fn new(profile: Profile, size: u64, limit_lifted: bool) -> Result<Self> {
+        profile.validate().map_err(Error::Invalid)?;
+        let (block, max) = (profile.block_size(), Self::max_size(&profile));
+        if !(block..=max).contains(&size) {
+            let [size, block, max] = [size, block, max].map(format_size);
+            let name = &profile.name;
+            return Err(Error::Invalid(format!(
+                "a size of {size} is impossible; a {name} chip has from {block} to {max}"
+            )));
+        }
+        Ok(Self {
+            blocks: (size / block) as u32,
+            profile,
+            limit_lifted,
+        })
+    }
+
+    /// The largest data area that a chip of this profile may have.
+    pub fn max_size(profile: &Profile) -> u64 {
+        (MAX_PAGES / u64::from(profile.pages_per_block)).min(MAX_BLOCKS) * profile.block_size()
+    }
+
+    /// The bytes of the data area.
+    pub fn size(&self) -> u64 {
+        u64::from(self.blocks) * self.profile.block_size()
+    }
+
+    /// The programs that a page takes between erases, if there is a limit.
+    pub fn program_limit(&self) -> Option<u8> {
+        (!self.limit_lifted).then_some(self.profile.program_limit)
+    }
+
+    /// A power of two, so that no record straddles two host pages and a crash keeps it whole.
+    fn record_bytes(&self) -> usize {
+        (RECORD_COUNTERS + self.profile.pages_per_block as usize).next_power_of_two()
+    }
+
+    pub(super) fn record(&self, block: BlockId) -> Range<usize> {
+        let start = HEADER_BYTES + block.index() * self.record_bytes();
+        start..start + RECORD_COUNTERS + self.profile.pages_per_block as usize
+    }
+
+    /// Where a block's cells start in the image file.
+    pub fn cells_offset(&self, block: BlockId) -> usize {
+        let cells = self
+            .record(BlockId(self.blocks))
+            .start
+            .next_multiple_of(4096);
+        cells + block.index() * self.profile.raw_block()
+    }
+
+    /// The length of the image file.
+    pub fn image_bytes(&self) -> usize {
+        self.cells_offset(BlockId(self.blocks))
+    }
+
+    pub(super) fn to_header(&self) -> Result<Vec<u8>> {
+        let text = serde_json::to_vec(self).map_err(|error| Error::Invalid(error.to_string()))?;
+        let fields = [FORMAT_VERSION, text.len() as u32, crc32fast::hash(&text)];
+        Ok([MAGIC, fields.map(u32::to_le_bytes).as_flattened(), &text].concat())
+    }
+
+    /// Reads the first bytes of a file of `len` bytes.
+    pub(super) fn from_header(header: &[u8], len: u64, path: &Path) -> Result<Self> {
+        let path = path.display();
+        let Some(fields) = header.strip_prefix(MAGIC) else {
+            return Err(Error::Invalid(format!(
+                "{path} is not a cflashfs image; `cflashfs format` makes one"
+            )));
+        };
+        let truncated = |want: &str| {
+            Error::Invalid(format!(
+                "{path} is truncated: it has {len} bytes of {want}; restore it from a whole copy"
+            ))
+        };
+        if header.len() < HEADER_BYTES {
+            return Err(truncated("at least 4096"));
+        }
+        let mut fields = Reader::new(fields, "the header");
+        let (found, text_len, crc) = (fields.u32()?, fields.u32()?, fields.u32()?);
+        if found > FORMAT_VERSION {
+            return Err(Error::NewerFormat {
+                found,
+                supported: FORMAT_VERSION,
+            });
+        }
+        let text = fields.take(text_len as usize)?;
+        if found == 0 || crc32fast::hash(text) != crc {
+            return Err(Damage::Header.into());
+        }
+        let stored: Self = serde_json::from_slice(text).map_err(|_| fields.malformed())?;
+        stored.profile.validate().map_err(|_| fields.malformed())?;
+        let size = stored.size();
+        let spec =
+            Self::new(stored.profile, size, stored.limit_lifted).map_err(|_| fields.malformed())?;
+        if len < spec.image_bytes() as u64 {
+            return Err(truncated(&spec.image_bytes().to_string()));
+        }
+        Ok(spec)
+    }
+}

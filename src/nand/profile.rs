@@ -1,0 +1,199 @@
+//! Chip profiles: geometry, limits and timings, from TOML.
+
+use std::ffi::OsStr;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Result, text};
+
+const BUILT_IN: [&str; 3] = [
+    include_str!("../../images/slc-4k.toml"),
+    include_str!("../../images/slc-2k.toml"),
+    include_str!("../../images/mlc-8k.toml"),
+];
+const FILE_LIMIT: u64 = 64 << 10;
+
+/// How many pages share a cell.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum CellKind {
+    #[default]
+    Slc,
+    /// Pages 2n and 2n + 1 are the lower and upper page of the same cells.
+    Mlc,
+}
+
+/// Which bit of its cells a page is. Every SLC page is a lower page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PageSide {
+    Lower,
+    Upper,
+}
+
+/// A kind of chip, of any number of blocks.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Profile {
+    #[serde(default)]
+    pub name: String,
+    #[serde(default)]
+    pub cell: CellKind,
+    pub page_size: usize,
+    pub spare_size: usize,
+    pub pages_per_block: u32,
+    /// The datasheet's programs of a page between erases.
+    pub program_limit: u8,
+    /// The erases that every block is sure to survive.
+    pub endurance: u32,
+    pub read_us: f64,
+    pub program_us: f64,
+    pub erase_us: f64,
+}
+
+impl Profile {
+    /// The profiles that ship in the programs; the first is the default.
+    pub fn built_in() -> impl Iterator<Item = Self> {
+        BUILT_IN
+            .into_iter()
+            .filter_map(|text| Self::parse(text).ok())
+    }
+
+    /// A built-in profile by its name, or else a TOML file by its path.
+    pub fn load(name: impl AsRef<OsStr>) -> Result<Self> {
+        let path = Path::new(&name);
+        if let Some(found) = Self::built_in().find(|p| name.as_ref().eq_ignore_ascii_case(&p.name))
+        {
+            return Ok(found);
+        }
+        if !path.exists() {
+            let names: Vec<String> = Self::built_in().map(|p| p.name).collect();
+            let (path, names) = (path.display(), names.join(", "));
+            return Err(Error::Invalid(format!(
+                "there is no chip {path}; name a TOML file or one of {names}"
+            )));
+        }
+        let mut profile = Self::parse(&text::read_file(path, FILE_LIMIT)?)
+            .map_err(|why| Error::Invalid(format!("{}: {why}", path.display())))?;
+        if profile.name.is_empty() {
+            let stem = path.file_stem().unwrap_or_default().to_string_lossy();
+            profile.name = stem.chars().filter(|c| !c.is_control()).take(64).collect();
+        }
+        Ok(profile)
+    }
+
+    /// Reads and validates TOML. Keys and the cell kind may be in any letter case.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
+            let before = error
+                .span()
+                .and_then(|span| text.get(..span.start))
+                .unwrap_or("");
+            format!(
+                "line {}: {}",
+                before.matches('\n').count() + 1,
+                error.message()
+            )
+        })?;
+        let folded = table
+            .into_iter()
+            .map(|(key, value)| match (key.to_lowercase(), value) {
+                (key, toml::Value::String(kind)) if key == "cell" => {
+                    (key, kind.to_lowercase().into())
+                }
+                entry => entry,
+            });
+        let profile: Self = toml::Table::from_iter(folded)
+            .try_into()
+            .map_err(|error| error.to_string().trim().replace('\n', " "))?;
+        profile.validate()?;
+        Ok(profile)
+    }
+
+    /// Names the first impossible value, with its valid range.
+    pub fn validate(&self) -> Result<(), String> {
+        let need = |ok: bool, key: &str, value: &dyn std::fmt::Debug, range: &str| match ok {
+            true => Ok(()),
+            false => Err(format!("{key} is {value:?}; it must be {range}")),
+        };
+        let (page, pages) = (self.page_size, self.pages_per_block);
+        let name_ok = self.name.chars().count() <= 64 && !self.name.contains(char::is_control);
+        need(
+            name_ok,
+            "name",
+            &self.name,
+            "at most 64 printable characters",
+        )?;
+        let page_ok = page.is_power_of_two() && (1024..=16384).contains(&page);
+        need(
+            page_ok,
+            "page_size",
+            &page,
+            "a power of two from 1024 to 16384",
+        )?;
+        let spare = page / 512 * 13 + 12..=page / 4;
+        let range = format!(
+            "from {} (the tag and ECC) to {}",
+            spare.start(),
+            spare.end()
+        );
+        need(
+            spare.contains(&self.spare_size),
+            "spare_size",
+            &self.spare_size,
+            &range,
+        )?;
+        let pages_ok = pages % 2 == 0 && (8..=1024).contains(&pages);
+        need(
+            pages_ok,
+            "pages_per_block",
+            &pages,
+            "an even number from 8 to 1024",
+        )?;
+        let limit = self.program_limit;
+        need(
+            (1..=64).contains(&limit),
+            "program_limit",
+            &limit,
+            "from 1 to 64",
+        )?;
+        let cycles = self.endurance;
+        need(
+            (1..=100_000_000).contains(&cycles),
+            "endurance",
+            &cycles,
+            "from 1 to 100000000",
+        )?;
+        let times = [
+            ("read_us", self.read_us),
+            ("program_us", self.program_us),
+            ("erase_us", self.erase_us),
+        ];
+        times
+            .iter()
+            .try_for_each(|(key, us)| need((0.0..=1e6).contains(us), key, us, "from 0 to 1000000"))
+    }
+
+    /// The bytes of a page with its spare area.
+    pub fn raw_page(&self) -> usize {
+        self.page_size + self.spare_size
+    }
+
+    /// The bytes of a block with its spare areas.
+    pub fn raw_block(&self) -> usize {
+        self.raw_page() * self.pages_per_block as usize
+    }
+
+    /// The bytes of a block's data areas.
+    pub fn block_size(&self) -> u64 {
+        self.page_size as u64 * u64::from(self.pages_per_block)
+    }
+
+    pub fn side(&self, page: u32) -> PageSide {
+        if self.cell == CellKind::Mlc && page % 2 == 1 {
+            PageSide::Upper
+        } else {
+            PageSide::Lower
+        }
+    }
+}

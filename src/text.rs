@@ -1,0 +1,45 @@
+//! Text files as people save them: with or without a byte-order mark, in UTF-8 or UTF-16.
+
+use std::fs::File;
+use std::io::{self, Cursor, Read};
+use std::path::Path;
+
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use crate::{Error, Result};
+
+/// Streams `input` as UTF-8 without a byte-order mark. Bytes in other encodings pass unchanged.
+pub fn decoded<R: Read>(mut input: R) -> io::Result<impl Read + use<R>> {
+    let mut head = Vec::new();
+    input.by_ref().take(2).read_to_end(&mut head)?;
+    // Our formats start with ASCII, so a NUL beside it means UTF-16 without its mark.
+    let mark: &[u8] = match head[..] {
+        [1..0x80, 0] => b"\xff\xfe",
+        [0, 1..0x80] => b"\xfe\xff",
+        _ => b"",
+    };
+    let whole = mark.chain(Cursor::new(head)).chain(input);
+    Ok(DecodeReaderBytesBuilder::new()
+        .utf8_passthru(true)
+        .strip_bom(true)
+        .build(whole))
+}
+
+/// Reads a whole text file, and refuses one of more than `limit` bytes.
+pub fn read_file(path: &Path, limit: u64) -> Result<String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(decoded)
+        .and_then(|text| text.take(limit + 1).read_to_end(&mut bytes))
+        .map_err(Error::host(path))?;
+    if bytes.len() as u64 > limit {
+        let limit = crate::units::format_size(limit);
+        return Err(Error::Invalid(format!(
+            "{} is larger than the limit of {limit}",
+            path.display()
+        )));
+    }
+    Ok(String::from_utf8_lossy(&bytes)
+        .replace("\r\n", "\n")
+        .replace('\r', "\n"))
+}
