@@ -1,5 +1,7 @@
 //! Codes: pure functions between data and cells.
 
+mod bit_update;
 mod spec;
 
-pub use spec::CodeSpec;
+pub use bit_update::BitUpdate;
+pub use spec::{Absorption, CodeSpec, IndexlessSpec, MfcSpec, Scheme};
