@@ -15,6 +15,8 @@ pub mod nand;
 mod bytes;
 mod error;
 #[doc(hidden)]
+pub mod program;
+#[doc(hidden)]
 pub mod text;
 #[doc(hidden)]
 pub mod units;

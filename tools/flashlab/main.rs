@@ -1,1 +1,33 @@
-fn main() {}
+//! flashlab: experiments on the library's own chip, cache, mappings and codes.
+
+// `program::print` survives a closed pipe, and `println!` does not.
+#![warn(clippy::print_stdout)]
+#![allow(dead_code)]
+
+mod parallel;
+mod plot;
+mod report;
+mod reproduce;
+
+use std::process::ExitCode;
+
+use cflashfs::program;
+use clap::Parser;
+
+const EXAMPLES: &str = "\
+Examples:
+  flashlab reproduce floating                our figures beside the paper's
+  flashlab reproduce floating --out results  also as CSV tables and SVG plots";
+
+/// Reproduce papers on flash codes and caches, and try your own workload on every scheme
+#[derive(Parser)]
+#[command(name = "flashlab", version, after_help = EXAMPLES)]
+enum Command {
+    Reproduce(reproduce::Args),
+}
+
+fn main() -> ExitCode {
+    program::main(|command| match command {
+        Command::Reproduce(args) => reproduce::run(&args),
+    })
+}
