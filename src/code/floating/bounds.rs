@@ -15,6 +15,16 @@ pub struct Parameters {
     pub l: usize,
 }
 
+/// Which form of Theorem 3 to use. They differ only for l > 2.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Theorem3 {
+    /// The paper's. It counts the old word among the results of one rewrite, so some codes
+    /// exceed it.
+    AsPrinted,
+    /// With s₁ = k(l − 1).
+    Corrected,
+}
+
 /// The number of ways to choose `k` of `n`, unless it overflows.
 fn binomial(n: usize, k: usize) -> Option<u128> {
     (0..k.min(n - k)).try_fold(1u128, |ways, i| {
@@ -34,8 +44,8 @@ impl Parameters {
     }
 
     /// Theorem 3's upper bound on t, or `None` if its counts pass 128 bits.
-    pub fn theorem_3_bound(self) -> Option<usize> {
-        let runs = (1..=self.k).map(|m| Some((m, self.forced_weight(m)?)));
+    pub fn theorem_3_bound(self, reading: Theorem3) -> Option<usize> {
+        let runs = (1..=self.k).map(|m| Some((m, self.forced_weight(m, reading)?)));
         let runs: Vec<(usize, usize)> = runs.collect::<Option<_>>()?;
         let steepest = |&&(m, w): &&(usize, usize)| runs.iter().all(|&(j, wj)| w * j >= wj * m);
         let room = self.n * (self.q - 1);
@@ -44,7 +54,10 @@ impl Parameters {
     }
 
     /// sᵢ: the words that `rewrites` rewrites can lead to.
-    fn reachable_words(self, rewrites: usize) -> Option<u128> {
+    fn reachable_words(self, rewrites: usize, reading: Theorem3) -> Option<u128> {
+        if rewrites == 1 && reading == Theorem3::Corrected {
+            return Some((self.k * (self.l - 1)) as u128);
+        }
         // A binary variable cannot be rewritten twice without changing back.
         let mut distances = (0..=rewrites)
             .rev()
@@ -57,9 +70,11 @@ impl Parameters {
 
     /// wᵢ: the weight that some run of `rewrites` rewrites must add, since each word that it
     /// can lead to needs a cell state of its own.
-    fn forced_weight(self, rewrites: usize) -> Option<usize> {
+    fn forced_weight(self, rewrites: usize, reading: Theorem3) -> Option<usize> {
         let too_light = binomial(self.n + rewrites - 1, self.n)?;
-        let needed = self.reachable_words(rewrites)?.checked_add(too_light)?;
+        let needed = self
+            .reachable_words(rewrites, reading)?
+            .checked_add(too_light)?;
         let mut weight = rewrites;
         while binomial(self.n + weight, self.n)? < needed {
             weight += 1;

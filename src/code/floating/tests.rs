@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 
-use super::bounds::{Parameters, least_index_cells};
+use super::bounds::{Parameters, Theorem3, least_index_cells};
 use super::*;
 use crate::code::BitUpdate;
 
@@ -178,8 +178,20 @@ fn theorem_3_gives_11_where_the_earlier_bound_gives_14() {
         k: 4,
         l: 4,
     };
-    assert_eq!(size.theorem_3_bound(), Some(11));
+    assert_eq!(size.theorem_3_bound(Theorem3::AsPrinted), Some(11));
+    assert_eq!(size.theorem_3_bound(Theorem3::Corrected), Some(11));
     assert_eq!(size.earlier_bound(), 14);
+}
+
+#[test]
+fn theorem_3_as_printed_fails_for_example_14s_map_on_construction_4() {
+    let code = LargeAlphabet::new(CoveringCode::repetition(3).unwrap(), cyclic(3, 4)).unwrap();
+    let size = Parameters::of(&code);
+    assert_eq!(exact_t(&code), 6);
+    // The paper's s₁ = 4 is more than three cells can tell apart by one step, so w₁ = 2 and
+    // t ≤ 9 / 2. But a rewrite leads to only three values.
+    assert_eq!(size.theorem_3_bound(Theorem3::AsPrinted), Some(4));
+    assert_eq!(size.theorem_3_bound(Theorem3::Corrected), Some(9));
 }
 
 #[test]
@@ -262,6 +274,13 @@ fn a_narrow_search_brackets_t() {
     assert_eq!(found.exact(), None);
 }
 
+#[test]
+fn a_narrow_search_finds_that_one_busy_group_ends_an_indexed_code_without_spares() {
+    let code = Indexed::new(composite(3, 21, 4), 4, 4, Index::Labels).unwrap();
+    // Theorem 18, for one group: (21 − 3) × 3 + 1.
+    assert_eq!(guaranteed_rewrites(&code, 20).at_most, 55);
+}
+
 fn every_kind_of_code(q: u8) -> Vec<Box<dyn BitUpdate>> {
     let hamming = CoveringCode::hamming(3).unwrap();
     let mut codes: Vec<Box<dyn BitUpdate>> = vec![
@@ -285,7 +304,10 @@ fn every_kind_of_code(q: u8) -> Vec<Box<dyn BitUpdate>> {
 fn no_code_beats_the_upper_bounds() {
     for code in every_kind_of_code(3) {
         let (size, found) = (Parameters::of(&*code), guaranteed_rewrites(&*code, 50));
-        assert!(found.at_most <= size.theorem_3_bound().unwrap(), "{size:?}");
+        assert!(
+            found.at_most <= size.theorem_3_bound(Theorem3::Corrected).unwrap(),
+            "{size:?}"
+        );
         assert!(found.at_most <= size.earlier_bound(), "{size:?}");
     }
 }

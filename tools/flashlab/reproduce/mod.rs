@@ -3,6 +3,8 @@
 //! Each paper is a module with `pub fn run(seed: u64) -> Result<Report>`. The same seed gives
 //! the same report, on any number of cores.
 
+mod floating;
+
 use std::fs;
 use std::path::PathBuf;
 
@@ -28,11 +30,16 @@ pub struct Args {
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Paper {}
+enum Paper {
+    /// Floating codes: guaranteed rewrites, beside the theorems and bounds
+    Floating,
+}
 
 impl Paper {
-    fn run(self, _seed: u64) -> Result<Report> {
-        match self {}
+    fn run(self, seed: u64) -> Result<Report> {
+        match self {
+            Self::Floating => floating::run(seed),
+        }
     }
 }
 
