@@ -2,7 +2,17 @@
 
 mod bit_update;
 pub mod floating;
+mod indexless;
+mod mfc;
+mod rewrite;
 mod spec;
+mod vcell;
+mod waterfall;
+mod wom;
+mod words;
 
 pub use bit_update::BitUpdate;
+pub use indexless::Indexless;
+pub use mfc::{Mfc, Search};
+pub use rewrite::{Attempt, Rewrite};
 pub use spec::{Absorption, CodeSpec, IndexlessSpec, MfcSpec, Scheme};

@@ -8,7 +8,7 @@ use std::str::FromStr;
 
 const NAMES: &str = "none, wpfa, mfc, lilifcwa, lilifc, ilifc, wom, waterfall or floating";
 const LEVELS: RangeInclusive<usize> = 2..=255;
-const MAX_CELLS: usize = 8192;
+const MAX_CELLS: usize = 4096;
 
 /// A code with its parameters.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -285,7 +285,7 @@ impl<'a> Parameters<'a> {
             (k.is_multiple_of(2) && (2..=64).contains(&k)).then_some(k)
         })?;
         let k = k.unwrap_or(4);
-        let n = self.number("n", 1..=MAX_CELLS)?.unwrap_or(k * (k + 1));
+        let n = self.number("n", 1..=MAX_CELLS)?.unwrap_or(k * k);
         let levels = self.levels()?;
         if n < k * k {
             let (code, least) = (self.code, k * k);

@@ -1,0 +1,170 @@
+use super::*;
+use crate::code::CodeSpec;
+
+fn spec(text: &str) -> MfcSpec {
+    match format!("mfc:{text}").parse() {
+        Ok(CodeSpec::Mfc(spec)) => spec,
+        other => panic!("{other:?}"),
+    }
+}
+
+/// The level of every v-cell, counted bit by bit.
+fn levels(mfc: &Mfc, len: usize, cells: &[u8]) -> Vec<usize> {
+    let steps = 8 * mfc.plane_bytes(len);
+    let level = |cell: &[u8], step| {
+        (0..mfc.top())
+            .map(|plane| usize::from(bit(cell, plane * steps + step)))
+            .sum()
+    };
+    let cells = cells.chunks(mfc.top() * steps / 8);
+    cells
+        .flat_map(|cell| (0..steps).map(move |step| level(cell, step)))
+        .collect()
+}
+
+/// The paper's cost of each attempt, from the levels before and after. None for a refusal.
+fn costs(mfc: &Mfc, attempts: &[Attempt]) -> Vec<Option<usize>> {
+    let (len, size) = (attempts[0].data.len(), attempts[0].cells.len());
+    let mut raised = vec![0; attempts.len() * size];
+    let accepted = mfc.write(attempts, &mut raised);
+    let cost = |attempt: &Attempt, raised| {
+        let mut read = vec![0; len];
+        mfc.read(len, raised, &mut read);
+        assert_eq!(read, attempt.data, "{:?}", mfc.spec);
+        let pairs = levels(mfc, len, attempt.cells)
+            .into_iter()
+            .zip(levels(mfc, len, raised));
+        pairs
+            .filter(|(old, new)| old != new)
+            .map(|(_, new)| new)
+            .sum()
+    };
+    let results = attempts.iter().zip(raised.chunks(size)).enumerate();
+    results
+        .map(|(lane, (attempt, raised))| (accepted >> lane & 1 == 1).then(|| cost(attempt, raised)))
+        .collect()
+}
+
+/// Random data, and cells whose bits are each charged with probability `charged`.
+fn segment(rng: &mut fastrand::Rng, mfc: &Mfc, len: usize, charged: f64) -> (Vec<u8>, Vec<u8>) {
+    let data = (0..len).map(|_| rng.u8(..)).collect();
+    let mut byte = || (0..8).map(|i| u8::from(rng.f64() < charged) << i).sum();
+    (data, (0..mfc.cell_bytes(len)).map(|_| byte()).collect())
+}
+
+fn assert_searches_agree(spec: MfcSpec, segments: &[(Vec<u8>, Vec<u8>)]) -> Vec<Option<usize>> {
+    let attempts: Vec<_> = segments
+        .iter()
+        .map(|(data, cells)| Attempt { data, cells })
+        .collect();
+    let [scalar, portable, fastest] = [Search::Scalar, Search::Portable, Search::Fastest]
+        .map(|search| costs(&Mfc::new(spec, search), &attempts));
+    assert_eq!(portable, scalar, "{spec:?}");
+    assert_eq!(fastest, scalar, "{spec:?}");
+    scalar
+}
+
+#[test]
+fn vector_searches_find_the_scalar_cost() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let shapes = ["rate=1/2", "rate=2/3", "rate=3/4", "rate=4/5", "bits=2"];
+    for (shape, states) in shapes
+        .into_iter()
+        .flat_map(|shape| (2..=9).map(move |m| (shape, 1 << m)))
+    {
+        let (mut accepted, mut refused) = (0, 0);
+        for levels in [4, rng.u8(5..=12), rng.u8(13..=80)] {
+            let spec = spec(&format!("{shape},states={states},levels={levels}"));
+            let (mfc, len) = (Mfc::new(spec, Search::Scalar), rng.usize(1..=30));
+            let segments: Vec<_> = (0..rng.u8(12..=32))
+                .map(|_| {
+                    let saturated = rng.f64() * 0.7;
+                    segment(
+                        &mut rng,
+                        &mfc,
+                        len,
+                        saturated.powf(1.0 / f64::from(levels - 1)),
+                    )
+                })
+                .collect();
+            let costs = assert_searches_agree(spec, &segments);
+            accepted += costs.iter().flatten().count();
+            refused += costs.iter().filter(|cost| cost.is_none()).count();
+        }
+        assert!(accepted > 0 && refused > 0, "{shape}, {states}");
+    }
+}
+
+/// With one v-cell of every step saturated, paths never merge and their metrics drift apart.
+#[test]
+fn metrics_that_outgrow_a_byte_are_noticed() {
+    let mut rng = fastrand::Rng::with_seed(2);
+    let (spec, len) = (spec("levels=8"), 400);
+    let mfc = Mfc::new(spec, Search::Portable);
+    let mut segments: Vec<_> = (0..8).map(|_| segment(&mut rng, &mfc, len, 0.0)).collect();
+    for (_, cells) in &mut segments {
+        cells[..13 * mfc.plane_bytes(len)].fill(0xFF);
+    }
+    let (data, cells) = &segments[0];
+    let cosets = mfc.cosets(&[Attempt { data, cells }]);
+    let mut inputs = Streams::new(1, 1, cosets.steps / 8);
+    assert_eq!(
+        vector::search::<Portable>(&mfc, &cosets, &mut inputs).undecided & 1,
+        1
+    );
+    assert!(
+        assert_searches_agree(spec, &segments)
+            .iter()
+            .all(Option::is_some)
+    );
+}
+
+/// Tries every input of the encoder, with every first state.
+fn brute_force(mfc: &Mfc, attempt: Attempt) -> Option<usize> {
+    let (cosets, bits) = (mfc.cosets(&[attempt]), mfc.spec.bits);
+    let levels = levels(mfc, attempt.data.len(), attempt.cells);
+    let (steps, memory) = (cosets.steps, mfc.spec.states.ilog2());
+    let cost = |inputs: u64| {
+        let output = |output: usize, step: usize| {
+            let register = inputs >> (steps - 1 - step);
+            let taps = register & mfc.convolution.generators[output];
+            (taps.count_ones() as usize + usize::from(cosets.representative.bit(output, 0, step)))
+                % 2
+        };
+        let costs = levels.iter().enumerate().map(|(place, &old)| {
+            let (cell, step) = (place / steps, place % steps);
+            let wanted: usize = (0..bits)
+                .map(|digit| output(cell * bits + digit, step) << digit)
+                .sum();
+            let new = (old..=mfc.top()).find(|level| level % (1 << bits) == wanted)?;
+            Some(if new == old { 0 } else { new })
+        });
+        costs.sum::<Option<usize>>()
+    };
+    (0..1 << (steps as u32 + memory)).filter_map(cost).min()
+}
+
+#[test]
+fn scalar_search_finds_the_cost_of_brute_force() {
+    let mut rng = fastrand::Rng::with_seed(3);
+    let (mut accepted, mut refused) = (0, 0);
+    for text in [
+        "states=4",
+        "states=8,levels=3",
+        "states=4,bits=2",
+        "states=4,rate=2/3",
+    ] {
+        let mfc = Mfc::new(spec(text), Search::Scalar);
+        for charged in [0.3, 0.45, 0.6, 0.9] {
+            let (data, cells) = segment(&mut rng, &mfc, 1, charged);
+            let attempt = Attempt {
+                data: &data,
+                cells: &cells,
+            };
+            let least = brute_force(&mfc, attempt);
+            assert_eq!(costs(&mfc, &[attempt]), [least], "{text}");
+            *least.map_or(&mut refused, |_| &mut accepted) += 1;
+        }
+    }
+    assert!(accepted >= 6 && refused >= 2, "{accepted}, {refused}");
+}

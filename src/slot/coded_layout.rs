@@ -1,0 +1,127 @@
+//! How a coded slot is cut into Reed-Solomon codewords, and how many slots a block holds.
+//!
+//! The layout follows from the code and the chip's geometry alone, so it is part of the
+//! on-flash format. Every codeword survives one wrong cell in each `ERROR_SPACING`.
+
+use super::TAG_BYTES;
+use super::reed_solomon::{MAX_LEN, MAX_PARITY};
+use crate::code::Rewrite;
+use crate::nand::{CellKind, Profile};
+
+/// The ECC corrects any errors that are at least this many one-bit cells apart.
+const ERROR_SPACING: usize = 1024;
+/// Shorter codewords would meet the bar too, but fail far sooner under random errors.
+const MIN_LEN: usize = 60;
+
+/// What a layout depends on, of a chip.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Geometry {
+    pub page_size: usize,
+    pub raw_block: usize,
+    /// A slot is a whole number of these bytes.
+    pub unit: usize,
+}
+
+impl Geometry {
+    pub fn of(profile: &Profile) -> Self {
+        Self {
+            page_size: profile.page_size,
+            raw_block: profile.raw_block(),
+            // A torn upper page damages its lower page, so the two must belong to one slot.
+            unit: if profile.cell == CellKind::Mlc {
+                2 * profile.raw_page()
+            } else {
+                1
+            },
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Layout {
+    pub codewords: usize,
+    /// The bytes of tag and data in a codeword, after its seed.
+    pub payload: usize,
+    pub parity: usize,
+    pub slot_bytes: usize,
+    pub per_block: usize,
+}
+
+impl Layout {
+    /// The layout with the most slots in a block, or the reason why there is none.
+    pub fn new(code: &dyn Rewrite, geometry: Geometry) -> Result<Self, String> {
+        let Geometry {
+            page_size,
+            raw_block,
+            unit,
+        } = geometry;
+        let (stored, burst) = (TAG_BYTES + page_size, code.burst());
+        let parities = |payload: usize| {
+            (2..=MAX_PARITY.min(MAX_LEN - 1 - payload))
+                .step_by(2)
+                .filter(move |parity| {
+                    let cells = 8 * code.cell_bytes(1 + payload + parity);
+                    *parity >= 2 * burst * cells.div_ceil(ERROR_SPACING)
+                })
+        };
+        let layouts: Vec<Self> = (1..MAX_LEN)
+            .filter_map(|payload| {
+                let codewords = stored.div_ceil(payload);
+                let parity = parities(payload).find(|parity| 1 + payload + parity >= MIN_LEN)?;
+                let bytes = codewords * code.cell_bytes(1 + payload + parity);
+                let slot_bytes = bytes.next_multiple_of(unit);
+                Some(Self {
+                    codewords,
+                    payload,
+                    parity,
+                    slot_bytes,
+                    per_block: raw_block / slot_bytes,
+                })
+            })
+            .collect();
+        let Some(smallest) = layouts.iter().min_by_key(|layout| layout.slot_bytes) else {
+            return Err(format!(
+                "it spreads a byte over so many cells that no ECC inside it can correct one wrong cell in {ERROR_SPACING}"
+            ));
+        };
+        if smallest.per_block == 0 {
+            return Err(format!(
+                "a slot needs {} bytes with its ECC, and a block has {raw_block}",
+                smallest.slot_bytes
+            ));
+        }
+        // Short codewords are more likely to find a seed that their cells can take. A code with
+        // lanes pays for each batch of codewords, so there the fewest batches come first.
+        let batches = |layout: &Self| {
+            if code.lanes() == 1 {
+                0
+            } else {
+                layout.codewords.div_ceil(code.lanes())
+            }
+        };
+        let best = *layouts
+            .iter()
+            .filter(|layout| layout.per_block == smallest.per_block)
+            .min_by_key(|layout| (batches(layout), layout.len()))
+            .unwrap_or(smallest);
+        // What is left of the slot's share of the block becomes parity.
+        let slot_bytes = raw_block / best.per_block / unit * unit;
+        let fits = |parity: &usize| {
+            best.codewords * code.cell_bytes(1 + best.payload + parity) <= slot_bytes
+        };
+        let parity = parities(best.payload)
+            .take_while(fits)
+            .last()
+            .unwrap_or(best.parity);
+        Ok(Self {
+            parity,
+            slot_bytes,
+            ..best
+        })
+    }
+
+    /// The bytes of a codeword: seed, payload and parity.
+    pub fn len(&self) -> usize {
+        1 + self.payload + self.parity
+    }
+}
