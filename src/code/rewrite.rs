@@ -3,7 +3,6 @@
 //! Cells are charge, so erased is 0. They may hold any pattern. A write never lowers a bit,
 //! erased cells take any data, and what is accepted reads back exactly.
 
-use super::floating::Composite;
 use super::indexless::{Indexless, Tabled};
 use super::mfc::Mfc;
 use super::waterfall::Waterfall;
@@ -61,9 +60,7 @@ impl CodeSpec {
             },
             Self::Wom => Box::new(Wom),
             Self::Waterfall { levels } => Box::new(Waterfall::new(levels)),
-            Self::Floating { n, levels } => {
-                Box::new(Words::new(Composite::new(4, n, levels).ok()?))
-            }
+            Self::Floating(code) => Box::new(Words::new(code)),
         })
     }
 }

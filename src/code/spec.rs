@@ -6,6 +6,9 @@ use std::fmt;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
+use super::BitUpdate;
+use super::floating::Composite;
+
 const NAMES: &str = "none, wpfa, mfc, lilifcwa, lilifc, ilifc, wom, waterfall or floating";
 const LEVELS: RangeInclusive<usize> = 2..=255;
 const MAX_CELLS: usize = 4096;
@@ -27,11 +30,8 @@ pub enum CodeSpec {
     Waterfall {
         levels: u8,
     },
-    /// The floating code for four bits in `n` v-cells.
-    Floating {
-        n: usize,
-        levels: u8,
-    },
+    /// A composite floating code, for three to six bits.
+    Floating(Composite),
 }
 
 /// The parameters of a Methuselah flash code.
@@ -102,7 +102,7 @@ impl CodeSpec {
             },
             Self::Wom => (6, "wom"),
             Self::Waterfall { .. } => (7, "waterfall"),
-            Self::Floating { .. } => (8, "floating"),
+            Self::Floating(_) => (8, "floating"),
         }
     }
 
@@ -151,7 +151,12 @@ impl fmt::Display for CodeSpec {
                 }
             }
             Self::Waterfall { levels } => format!(":levels={levels}"),
-            Self::Floating { n, levels } => format!(":n={n},levels={levels}"),
+            Self::Floating(code) => format!(
+                ":k={},n={},levels={}",
+                code.variables(),
+                code.cells(),
+                code.levels()
+            ),
         };
         f.pad(&format!("{}{parameters}", self.name()))
     }
@@ -188,10 +193,7 @@ impl FromStr for CodeSpec {
             "waterfall" => Self::Waterfall {
                 levels: given.levels()?,
             },
-            "floating" => Self::Floating {
-                n: given.number("n", 7..=MAX_CELLS)?.unwrap_or(16),
-                levels: given.levels()?,
-            },
+            "floating" => Self::Floating(given.floating()?),
             other => return Err(format!("there is no code {other:?}; choose {NAMES}")),
         };
         given.finish().map(|()| spec)
@@ -300,6 +302,16 @@ impl<'a> Parameters<'a> {
             k,
             n,
             levels,
+        })
+    }
+
+    fn floating(&mut self) -> Result<Composite, String> {
+        let k = self.number("k", 3..=6)?.unwrap_or(4);
+        // Each layer wastes a few cells, so one long layer gains more than several short ones.
+        let n = self.number("n", 1..=MAX_CELLS)?.unwrap_or(36);
+        let levels = self.number("levels", LEVELS)?.unwrap_or(2) as u8;
+        Composite::new(k, n, levels).map_err(|why| {
+            format!("floating: to hold arbitrary data, {why}; floating:k={k},n=36 works")
         })
     }
 

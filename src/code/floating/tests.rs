@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 use super::bounds::{Parameters, Theorem3, least_index_cells};
 use super::*;
-use crate::code::BitUpdate;
+use crate::code::{BitUpdate, CodeSpec};
 
 fn digits(text: &str) -> Vec<u8> {
     text.bytes().map(|digit| digit - b'0').collect()
@@ -374,4 +374,12 @@ fn impossible_parameters_are_refused_with_the_range() {
     assert!(Indexed::new(cyclic(3, 4), 3, 2, Index::Labels).is_err());
     assert!(Indexed::new(cyclic(3, 4), 4, 8, Index::Permutation).is_err());
     assert!(LargeAlphabet::new(CoveringCode::golay(), cyclic(22, 4)).is_err());
+}
+
+#[test]
+fn a_mount_with_too_few_cells_is_refused_with_a_set_that_works() {
+    let refusal = "floating:k=6,n=11".parse::<CodeSpec>().unwrap_err();
+    assert!(refusal.contains("n from 12"), "{refusal}");
+    let offered = refusal.rsplit(' ').nth(1).unwrap();
+    assert_eq!(offered.parse(), Ok(CodeSpec::Floating(composite(6, 36, 2))));
 }
