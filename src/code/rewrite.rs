@@ -3,11 +3,12 @@
 //! Cells are charge, so erased is 0. They may hold any pattern. A write never lowers a bit,
 //! erased cells take any data, and what is accepted reads back exactly.
 
-use super::indexless::{Indexless, Tabled};
+use super::automaton::Tabled;
+use super::indexless::{Indexless, Small};
 use super::mfc::Mfc;
 use super::waterfall::Waterfall;
 use super::wom::Wom;
-use super::words::Words;
+use super::words::{OneByOne, Words};
 use super::{CodeSpec, Search};
 
 /// Data to be written over some cells.
@@ -15,6 +16,12 @@ use super::{CodeSpec, Search};
 pub struct Attempt<'a> {
     pub data: &'a [u8],
     pub cells: &'a [u8],
+}
+
+/// The charge of each word of a segment, for a caller that can choose which bits to flip.
+pub struct Wear {
+    pub word_bits: usize,
+    pub charge: Vec<u32>,
 }
 
 /// A code that writes segments of bytes again and again without an erase.
@@ -28,6 +35,11 @@ pub trait Rewrite: Send + Sync {
     /// How many attempts `write` takes at once, for the price of one.
     fn lanes(&self) -> usize {
         1
+    }
+
+    /// How worn the words of a segment are, if the code spends a word's cells flip by flip.
+    fn wear(&self, _cells: &[u8]) -> Option<Wear> {
+        None
     }
 
     /// Decodes consecutive segments of `len` bytes each.
@@ -54,13 +66,16 @@ impl CodeSpec {
         Some(match *self {
             Self::None | Self::Wpfa { .. } => return None,
             Self::Mfc(spec) => Box::new(Mfc::new(spec, Search::Fastest)),
-            Self::Indexless(spec) => match Tabled::new(Indexless::new(spec)) {
-                Some(tabled) => Box::new(tabled),
-                None => Box::new(Words::new(Indexless::new(spec))),
+            Self::Indexless(spec) => match spec.k {
+                2 => Box::new(Words(Small::<2>::new(spec))),
+                4 => Box::new(Words(Small::<4>::new(spec))),
+                6 => Box::new(Words(Small::<6>::new(spec))),
+                8 => Box::new(Words(Small::<8>::new(spec))),
+                _ => Box::new(Words(OneByOne(Indexless::new(spec)))),
             },
             Self::Wom => Box::new(Wom),
             Self::Waterfall { levels } => Box::new(Waterfall::new(levels)),
-            Self::Floating(code) => Box::new(Words::new(code)),
+            Self::Floating(code) => Box::new(Words(Tabled::new(code))),
         })
     }
 }

@@ -12,6 +12,9 @@ use super::floating::Composite;
 const NAMES: &str = "none, wpfa, mfc, lilifcwa, lilifc, ilifc, wom, waterfall or floating";
 const LEVELS: RangeInclusive<usize> = 2..=255;
 const MAX_CELLS: usize = 4096;
+/// Without n, the one-bit cells for each bit of an indexless code. Slots of this size
+/// leave little of a 64-page block unused.
+const INDEXLESS_SPACE: usize = 12;
 
 /// A code with its parameters.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -191,7 +194,7 @@ impl FromStr for CodeSpec {
             }
             "wom" => Self::Wom,
             "waterfall" => Self::Waterfall {
-                levels: given.levels()?,
+                levels: given.levels(4)?,
             },
             "floating" => Self::Floating(given.floating()?),
             other => return Err(format!("there is no code {other:?}; choose {NAMES}")),
@@ -258,8 +261,8 @@ impl<'a> Parameters<'a> {
         })
     }
 
-    fn levels(&mut self) -> Result<u8, String> {
-        Ok(self.number("levels", LEVELS)?.unwrap_or(4) as u8)
+    fn levels(&mut self, default: usize) -> Result<u8, String> {
+        Ok(self.number("levels", LEVELS)?.unwrap_or(default) as u8)
     }
 
     fn mfc(&mut self) -> Result<MfcSpec, String> {
@@ -269,7 +272,7 @@ impl<'a> Parameters<'a> {
         let spec = MfcSpec {
             outputs: outputs.unwrap_or(2),
             states: self.power_of_two("states", 4..=512)?.unwrap_or(64),
-            levels: self.levels()?,
+            levels: self.levels(4)?,
             bits: self.number("bits", 1..=2)?.unwrap_or(1),
         };
         if spec.bits == 2 && (spec.outputs != 2 || spec.levels < 4) {
@@ -287,13 +290,14 @@ impl<'a> Parameters<'a> {
             (k.is_multiple_of(2) && (2..=64).contains(&k)).then_some(k)
         })?;
         let k = k.unwrap_or(4);
-        let n = self.number("n", 1..=MAX_CELLS)?.unwrap_or(k * k);
-        let levels = self.levels()?;
+        let (n, levels) = (self.number("n", 1..=MAX_CELLS)?, self.levels(3)?);
+        let n = n.unwrap_or(k * k.max(INDEXLESS_SPACE / usize::from(levels - 1)));
         if n < k * k {
             let (code, least) = (self.code, k * k);
             return Err(format!(
                 "{code}: n={n} cells hold at most {} ones among k={k} bits, so arbitrary data \
-                 needs n of at least k² = {least}; {code}:k=4,n=20,levels=4 works",
+                 needs n of at least k² = {least}; {code}:k={k},n={least} holds it, and \
+                 {code}:k=4,n=24,levels=3 also fits a mount",
                 n / k
             ));
         }

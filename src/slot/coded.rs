@@ -7,21 +7,24 @@
 //! slot                the cells of codeword 0 | the cells of codeword 1 | ... | unused
 //! ```
 //!
-//! Cells that refuse one word may take another, so a refused codeword is tried again under
-//! other seeds. Seed 0 has no mask. Cells are charge: erased is 0, and bits only rise.
+//! Cells that refuse one word may take another, so each codeword has a choice of seeds.
+//! Cells are charge: erased is 0, and bits only rise.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::coded_layout::{Geometry, Layout};
+use super::coded_scrambler::{SEEDS, Scrambler, cheapest_first};
 use super::reed_solomon::ReedSolomon;
 use super::{Decoded, TAG_BYTES, Tag};
 use crate::code::{Attempt, CodeSpec, Rewrite};
 use crate::nand::Profile;
 
-const SEEDS: usize = 256;
+/// The seeds that a codeword may try, one after another.
+const TRIES: usize = 32;
 /// With lanes, the batches that a write may add for its retries. Each costs a whole search.
 const RETRY_BATCHES: usize = 1;
 /// Smaller and smaller codes to suggest. The last fits every valid profile.
@@ -30,6 +33,12 @@ const SUGGESTIONS: [&str; 4] = ["lilifcwa", "mfc", "waterfall", "wom"];
 /// The latest codecs of this process, since their tables cost more than a mount does.
 static RECENT: Mutex<VecDeque<(CodeSpec, Geometry, Arc<Tables>)>> = Mutex::new(VecDeque::new());
 const RECENT_LIMIT: usize = 32;
+
+thread_local! {
+    /// New cells until all are accepted. Freeing this much after each write would make the
+    /// allocator return the pages and fault them in again.
+    static SCRATCH: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
 
 /// Encodes and decodes the slots of one code on one chip.
 pub struct CodedCodec(Arc<Tables>);
@@ -40,9 +49,7 @@ struct Tables {
     page_size: usize,
     layout: Layout,
     ecc: ReedSolomon,
-    /// For each seed, the codeword of that seed and its mask. The ECC is linear, so adding one
-    /// to an unscrambled codeword scrambles it, parity and all.
-    masks: Vec<u8>,
+    scrambler: Scrambler,
 }
 
 impl CodedCodec {
@@ -65,7 +72,7 @@ impl CodedCodec {
         })?;
         let ecc = ReedSolomon::new(layout.parity);
         let tables = Arc::new(Tables {
-            masks: masks(layout, &ecc),
+            scrambler: Scrambler::new(layout, &ecc),
             code,
             id: spec.id(),
             page_size: profile.page_size,
@@ -89,69 +96,22 @@ impl CodedCodec {
     /// Raises `cells`, which may hold any pattern, so that they hold `tag` and a page of `data`.
     /// False, with the cells unchanged, if they cannot. Erased cells always can.
     pub fn encode(&self, tag: Tag, data: &[u8], cells: &mut [u8]) -> bool {
-        let Tables { code, layout, .. } = &*self.0;
-        let (len, lanes) = (layout.len(), code.lanes());
-        let size = code.cell_bytes(len);
-        let codewords = self.0.codewords(tag, data);
-        let mut new = vec![0; layout.codewords * size];
-        let mut written = vec![false; layout.codewords];
-        let (mut scrambled, mut raised) = (vec![0; lanes * len], vec![0; lanes * size]);
-        // Pairs of a codeword and a seed. A codeword's next seed waits behind the others, so
-        // every codeword is tried before lanes go to retries, and a hopeless slot fails early.
-        let mut queue: VecDeque<(usize, usize)> =
-            (0..layout.codewords).map(|word| (word, 0)).collect();
-        let mut batch = Vec::with_capacity(lanes);
-        let mut batches = if lanes == 1 {
-            usize::MAX
-        } else {
-            layout.codewords.div_ceil(lanes) + RETRY_BATCHES
+        let tables = &*self.0;
+        let codewords = tables.codewords(tag, data);
+        let cells = &mut cells[..tables.used_bytes()];
+        let mut scratch = SCRATCH.take();
+        let batch = tables.code.lanes() * tables.code.cell_bytes(tables.layout.len());
+        scratch.resize(cells.len() + batch, 0);
+        let (raised, results) = scratch.split_at_mut(cells.len());
+        let accepted = match tables.code.lanes() {
+            1 => tables.write_each(&codewords, cells, raised),
+            _ => tables.write_batches(&codewords, cells, raised, results),
         };
-        let mut left = layout.codewords;
-        while left > 0 {
-            batch.clear();
-            while batch.len() < lanes
-                && let Some((word, seed)) = queue.pop_front()
-            {
-                if written[word] {
-                    continue;
-                }
-                if seed == SEEDS {
-                    break;
-                }
-                batch.push((word, seed));
-                if lanes == 1 {
-                    queue.push_front((word, seed + 1))
-                } else {
-                    queue.push_back((word, seed + 1))
-                }
-            }
-            if batch.is_empty() || batches == 0 {
-                return false;
-            }
-            batches -= 1;
-            for (&(word, seed), scrambled) in batch.iter().zip(scrambled.chunks_mut(len)) {
-                scrambled.copy_from_slice(&codewords[word * len..][..len]);
-                self.0.scramble(seed, scrambled);
-            }
-            let attempts: Vec<Attempt> = batch
-                .iter()
-                .zip(scrambled.chunks(len))
-                .map(|(&(word, _), data)| Attempt {
-                    data,
-                    cells: &cells[word * size..][..size],
-                })
-                .collect();
-            let accepted = code.write(&attempts, &mut raised[..batch.len() * size]);
-            for (lane, &(word, _)) in batch.iter().enumerate() {
-                if accepted >> lane & 1 == 1 && !written[word] {
-                    new[word * size..][..size].copy_from_slice(&raised[lane * size..][..size]);
-                    written[word] = true;
-                    left -= 1;
-                }
-            }
+        if accepted {
+            cells.copy_from_slice(raised);
         }
-        cells[..new.len()].copy_from_slice(&new);
-        true
+        SCRATCH.set(scratch);
+        accepted
     }
 
     /// Reads a page into `out`. None if the cells are erased or damaged beyond the ECC.
@@ -161,11 +121,7 @@ impl CodedCodec {
         } = &*self.0;
         let len = layout.len();
         let mut codewords = vec![0; layout.codewords * len];
-        code.read(
-            len,
-            cells.get(..layout.codewords * code.cell_bytes(len))?,
-            &mut codewords,
-        );
+        code.read(len, cells.get(..self.0.used_bytes())?, &mut codewords);
         let (mut corrected, mut worst) = (0, 0);
         let tag = self.0.unpack(&codewords, out).or_else(|| {
             for codeword in codewords.chunks_mut(len) {
@@ -198,48 +154,93 @@ impl Tables {
         codewords
     }
 
-    fn mask(&self, seed: usize) -> &[u8] {
-        &self.masks[seed * self.layout.len()..][..self.layout.len()]
+    fn used_bytes(&self) -> usize {
+        self.layout.codewords * self.code.cell_bytes(self.layout.len())
     }
 
-    fn scramble(&self, seed: usize, codeword: &mut [u8]) {
-        codeword
-            .iter_mut()
-            .zip(self.mask(seed))
-            .for_each(|(byte, mask)| *byte ^= mask);
+    /// Writes one codeword after another, each under the cheapest seed that its cells take.
+    fn write_each(&self, codewords: &[u8], cells: &[u8], raised: &mut [u8]) -> bool {
+        let len = self.layout.len();
+        let size = self.code.cell_bytes(len);
+        let (mut data, mut stored) = (vec![0; len], vec![0; len]);
+        let segments = cells.chunks(size).zip(raised.chunks_mut(size));
+        codewords
+            .chunks(len)
+            .zip(segments)
+            .all(|(codeword, (cells, raised))| {
+                let mut costs = [0; SEEDS];
+                if let Some(wear) = self.code.wear(cells) {
+                    self.code.read(len, cells, &mut stored);
+                    costs = self.scrambler.costs(codeword, &stored, &wear);
+                }
+                cheapest_first(costs).take(TRIES).any(|seed| {
+                    self.scrambler.apply(seed, codeword, &mut data);
+                    self.code.write(&[Attempt { data: &data, cells }], raised) != 0
+                })
+            })
+    }
+
+    /// Writes a codeword in each lane. Lanes that are left over try further seeds.
+    fn write_batches(
+        &self,
+        codewords: &[u8],
+        cells: &[u8],
+        raised: &mut [u8],
+        results: &mut [u8],
+    ) -> bool {
+        let (len, lanes) = (self.layout.len(), self.code.lanes());
+        let size = self.code.cell_bytes(len);
+        let mut data = vec![0; lanes * len];
+        // Each codeword that is still to be written, with its next seed.
+        let mut waiting: VecDeque<_> = (0..self.layout.codewords)
+            .map(|word| (word, 0_u8))
+            .collect();
+        for _ in 0..self.layout.codewords.div_ceil(lanes) + RETRY_BATCHES {
+            let mut words = Vec::with_capacity(lanes);
+            let mut attempts = Vec::with_capacity(lanes);
+            for data in data.chunks_mut(len) {
+                let Some((word, seed)) = waiting.pop_front() else {
+                    return true;
+                };
+                waiting.push_back((word, seed.wrapping_add(1)));
+                self.scrambler
+                    .apply(seed, &codewords[word * len..][..len], data);
+                words.push(word);
+                attempts.push(Attempt {
+                    data,
+                    cells: &cells[word * size..][..size],
+                });
+            }
+            let accepted = self.code.write(&attempts, results);
+            for (lane, word) in words.into_iter().enumerate() {
+                if accepted >> lane & 1 == 1
+                    && let Some(place) = waiting.iter().position(|waits| waits.0 == word)
+                {
+                    waiting.remove(place);
+                    raised[word * size..][..size].copy_from_slice(&results[lane * size..][..size]);
+                }
+            }
+        }
+        waiting.is_empty()
     }
 
     /// Unscrambles the data into `out`, and returns the tag if the checksum holds.
     fn unpack(&self, codewords: &[u8], out: &mut [u8]) -> Option<Tag> {
-        let mut stored = Vec::with_capacity(codewords.len());
+        let Layout {
+            codewords: count,
+            payload,
+            ..
+        } = self.layout;
+        let mut stored = Vec::with_capacity(count * payload);
+        let mut plain = vec![0; 1 + payload];
         for codeword in codewords.chunks(self.layout.len()) {
-            let masked = codeword[1..=self.layout.payload]
-                .iter()
-                .zip(&self.mask(codeword[0].into())[1..]);
-            stored.extend(masked.map(|(byte, mask)| byte ^ mask));
+            self.scrambler.apply(codeword[0], codeword, &mut plain);
+            stored.extend_from_slice(&plain[1..]);
         }
         let (tag, data) = stored.split_first_chunk::<TAG_BYTES>()?;
         out.copy_from_slice(&data[..self.page_size]);
         Tag::verify(tag, self.id, out)
     }
-}
-
-/// The codeword of each seed. Masks are part of the format, so their generator is written out
-/// here: the top byte of each value of a 64-bit linear congruential sequence.
-fn masks(layout: Layout, ecc: &ReedSolomon) -> Vec<u8> {
-    let mut masks = vec![0; SEEDS * layout.len()];
-    let mut state = 0_u64;
-    for (seed, codeword) in masks.chunks_mut(layout.len()).enumerate().skip(1) {
-        codeword[0] = seed as u8;
-        for byte in &mut codeword[1..=layout.payload] {
-            state = state
-                .wrapping_mul(6_364_136_223_846_793_005)
-                .wrapping_add(1_442_695_040_888_963_407);
-            *byte = (state >> 56) as u8;
-        }
-        ecc.encode(codeword);
-    }
-    masks
 }
 
 /// A code that fits where `refused` does not: its own defaults if they do.

@@ -2,6 +2,9 @@
 
 mod coded;
 mod coded_layout;
+mod coded_scrambler;
+#[cfg(test)]
+mod coded_tests;
 mod reed_solomon;
 mod tag;
 

@@ -50,7 +50,8 @@ pub(super) struct ReedSolomon {
     parity: usize,
     /// The 64-bit words of the shift register.
     words: usize,
-    /// What a byte at each of eight places adds to the register: `[place][byte][word]`.
+    /// What half a byte at each of 16 places adds to the register: `[place][value][word]`.
+    /// Whole bytes would not stay in the first-level cache.
     feedback: Vec<u64>,
 }
 
@@ -67,12 +68,13 @@ impl ReedSolomon {
             .into_iter()
             .find(|words| words * 8 >= parity)
             .unwrap_or(MAX_PARITY / 8);
-        let mut feedback = vec![0; 8 * 256 * words];
+        let mut feedback = vec![0; 8 * 32 * words];
         let mut remainder = generator[1..].to_vec();
-        for table in feedback.chunks_mut(256 * words).rev() {
-            for (byte, entry) in table.chunks_mut(words).enumerate() {
+        for table in feedback.chunks_mut(32 * words).rev() {
+            let bytes = (0..16).chain((0..16).map(|high| high << 4));
+            for (byte, entry) in bytes.zip(table.chunks_mut(words)) {
                 for (i, &coefficient) in remainder.iter().enumerate() {
-                    entry[i / 8] |= u64::from(multiply(coefficient, byte as u8)) << (i % 8 * 8);
+                    entry[i / 8] |= u64::from(multiply(coefficient, byte)) << (i % 8 * 8);
                 }
             }
             let top = remainder.remove(0);
@@ -107,7 +109,7 @@ impl ReedSolomon {
 
     /// Runs the shift register over `message`, eight bytes at a time.
     fn shift<const WORDS: usize>(&self, message: &[u8], parity: &mut [u8]) {
-        let tables = &self.feedback.as_chunks::<WORDS>().0.as_chunks::<256>().0[..8];
+        let tables = &self.feedback.as_chunks::<WORDS>().0.as_chunks::<32>().0[..8];
         // Leading zeros change nothing, so they fill up the first eight bytes.
         let (head, rest) = message.as_rchunks();
         let mut first = [0; 8];
@@ -117,9 +119,11 @@ impl ReedSolomon {
             let leaving = (register[0] ^ u64::from_le_bytes(*bytes)).to_le_bytes();
             register = std::array::from_fn(|i| register.get(i + 1).copied().unwrap_or(0));
             for (table, byte) in tables.iter().zip(leaving) {
-                for (word, term) in register.iter_mut().zip(&table[usize::from(byte)]) {
-                    *word ^= term;
-                }
+                let (low, high) = (
+                    &table[usize::from(byte & 15)],
+                    &table[16 + usize::from(byte >> 4)],
+                );
+                register = std::array::from_fn(|i| register[i] ^ low[i] ^ high[i]);
             }
         }
         parity.copy_from_slice(&register.map(u64::to_le_bytes).as_flattened()[..parity.len()]);

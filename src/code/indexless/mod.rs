@@ -8,9 +8,9 @@
 //!
 //! Cells that no sequence of writes leads to count as a full sub-block, which holds nothing.
 
-mod tabled;
+mod sliced;
 
-pub(super) use tabled::Tabled;
+pub(super) use sliced::Small;
 
 use super::{Absorption, BitUpdate, IndexlessSpec, Scheme};
 
@@ -58,9 +58,8 @@ impl Indexless {
         }
     }
 
-    /// Gives a sub-block to bit `index`, which has none, and sets the bit. Returns its place.
-    #[inline]
-    fn assign(&self, block: &mut [SubBlock], index: u16) -> Option<usize> {
+    /// Gives a sub-block to bit `index`, which has none, and sets the bit.
+    fn assign(&self, block: &mut [SubBlock], index: u16) -> Option<()> {
         let subs = || block.iter().enumerate();
         let clear = subs()
             .filter(|(_, sub)| sub.index.is_none() && sub.charge < self.full)
@@ -83,7 +82,7 @@ impl Indexless {
             index: Some(index),
             charge,
         };
-        Some(place)
+        Some(())
     }
 
     /// The charge at which `sub`, if it holds a zero, would hold a one for bit `index`.

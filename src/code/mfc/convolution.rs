@@ -59,7 +59,7 @@ pub(super) struct Convolution {
 
 impl Convolution {
     pub fn new(outputs: usize, states: usize) -> Self {
-        let generators = GENERATORS[outputs - 2][states.ilog2() as usize - 2];
+        let generators = generators(outputs, states);
         let mut basis = Basis::identity(outputs);
         // Euclid's algorithm leaves one row that maps the generators to 1. The others map them
         // to 0, so they are checks.
@@ -94,16 +94,20 @@ impl Convolution {
             .map(|check| lead(check).0 as usize)
             .fold(0, usize::max)
     }
+}
 
-    /// The outputs, as bits, when the encoder's register holds `register`: the newest input
-    /// in bit 0, and the state that it leaves above.
-    pub fn symbol(&self, register: usize) -> usize {
-        let outputs = self
-            .generators
-            .iter()
-            .map(|taps| (taps & register as u64).count_ones() as usize % 2);
-        outputs.rev().fold(0, |symbol, bit| symbol << 1 | bit)
-    }
+pub(super) const fn generators(outputs: usize, states: usize) -> &'static [u64] {
+    GENERATORS[outputs - 2][states.ilog2() as usize - 2]
+}
+
+/// The outputs, as bits, when the encoder's register holds `register`: the newest input in
+/// bit 0, and the state that it leaves above.
+#[inline(always)]
+pub(super) fn symbol(generators: &[u64], register: usize) -> usize {
+    let outputs = generators
+        .iter()
+        .map(|taps| (taps & register as u64).count_ones() as usize % 2);
+    outputs.rfold(0, |symbol, bit| symbol << 1 | bit)
 }
 
 /// A matrix of polynomials, and the columns of its inverse.

@@ -115,13 +115,11 @@ fn transpose(mut square: Square) -> Square {
     square
 }
 
-/// Turns one word of each lane into a row for each of its bytes.
+/// Turns every `stride`-th word, one for each lane, into a row for each of their bytes.
 #[inline(always)]
-pub(super) fn to_rows<'a>(words: impl Iterator<Item = &'a u64>, rows: &mut [Row; 8]) {
-    let mut square = Square::default();
-    for (lane, &word) in (0..LANES).zip(words) {
-        square[lane % 8][lane / 8] = word;
-    }
+pub(super) fn to_rows(words: &[u64], stride: usize, rows: &mut [Row; 8]) {
+    let word = |lane: usize| words.get(lane * stride).copied().unwrap_or(0);
+    let square = from_fn(|i| from_fn(|j| word(8 * j + i)));
     for (row, words) in rows.iter_mut().zip(transpose(square)) {
         for (bytes, word) in row.0.as_chunks_mut().0.iter_mut().zip(words) {
             *bytes = word.to_le_bytes();

@@ -15,7 +15,7 @@ mod scalar;
 mod tests;
 mod vector;
 
-use convolution::{Convolution, add_product};
+use convolution::{Convolution, add_product, symbol};
 use lanes::{LANES, Portable};
 
 use super::vcell::{self, bit};
@@ -119,7 +119,7 @@ impl Mfc {
             spec,
             search,
             symbols: (0..2 * spec.states)
-                .map(|register| convolution.symbol(register) as u8)
+                .map(|register| symbol(convolution.generators, register) as u8)
                 .collect(),
             lead_in: convolution.reach().div_ceil(8),
             convolution,

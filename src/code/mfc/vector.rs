@@ -5,10 +5,12 @@
 //! The search is exact. 255 means forbidden; the least metric is subtracted often enough that
 //! no other comes near it, and a lane in which one might have is reported as undecided.
 //!
-//! Everything is inlined and free of closures, to be compiled with the caller's instructions.
+//! Everything is inlined, to be compiled with the caller's instructions.
 
+use std::array::from_fn;
 use std::cell::Cell;
 
+use super::convolution::{generators, symbol};
 use super::lanes::{LANES, Lanes, Row, from_rows, to_rows};
 use super::{Cosets, Mfc, Streams};
 
@@ -69,10 +71,6 @@ fn search_states<V: Lanes, const STATES: usize>(
     scratch.resize(scratch.len().max(cosets.steps * rows), Row::default());
     let decisions = &mut scratch[..cosets.steps * rows];
 
-    let mut branches = [[0; 2]; STATES];
-    for (branch, symbols) in branches.iter_mut().zip(mfc.symbols.as_chunks::<2>().0) {
-        *branch = symbols.map(|symbol| usize::from(symbol) % SYMBOLS);
-    }
     let zero = V::splat(0);
     let (mut metrics, mut between) = ([zero; STATES], [zero; STATES]);
     let mut costs = [[zero; SYMBOLS]; 8];
@@ -95,8 +93,8 @@ fn search_states<V: Lanes, const STATES: usize>(
             .zip(decisions.chunks_exact_mut(2 * rows))
         {
             let (first, second) = decisions.split_at_mut(rows);
-            step(&branches, &costs[0], &metrics, &mut between, first);
-            step(&branches, &costs[1], &between, &mut metrics, second);
+            step(mfc, &costs[0], &metrics, &mut between, first);
+            step(mfc, &costs[1], &between, &mut metrics, second);
             pairs += 1;
             if pairs == period {
                 highest = highest.max(subtract_least(&mut metrics));
@@ -134,7 +132,7 @@ fn search_states<V: Lanes, const STATES: usize>(
 #[inline(always)]
 fn gather(streams: &Streams, word: usize, rows: &mut [[Row; 8]]) {
     for (stream, rows) in streams.iter().zip(rows) {
-        to_rows(stream[1 + word..].iter().step_by(streams.stride), rows);
+        to_rows(&stream[1 + word..], streams.stride, rows);
     }
 }
 
@@ -218,33 +216,61 @@ fn two_bit_costs<V: Lanes>(
 /// predecessors, and eight states share a byte of `decisions`, filled from the top.
 #[inline(always)]
 fn step<V: Lanes, const STATES: usize>(
-    branches: &[[usize; 2]; STATES],
+    mfc: &Mfc,
     costs: &[V; SYMBOLS],
     old: &[V; STATES],
     new: &mut [V; STATES],
     decisions: &mut [Row],
 ) {
-    for (row, decisions) in decisions[..STATES.div_ceil(8)].iter_mut().enumerate() {
-        let mut taken = V::splat(0);
-        for butterfly in 0..STATES.min(8) / 2 {
-            let state = 4 * row + butterfly;
-            let (lower, upper) = (old[state], old[state + STATES / 2]);
-            // Every generator has both end taps, so a butterfly has only two symbols.
-            let [straight, crossed] = branches[state];
-            let (straight, crossed) = (costs[straight % SYMBOLS], costs[crossed % SYMBOLS]);
-            for (input, (a, b)) in [(straight, crossed), (crossed, straight)]
-                .into_iter()
-                .enumerate()
-            {
-                let from_lower = lower.saturating_add(a);
-                let least = from_lower.min(upper.saturating_add(b));
-                new[2 * state + input] = least;
-                // Averaging with 0 or 255 shifts that bit in.
-                taken = taken.average(least.equals(from_lower));
-            }
+    let decisions = &mut decisions[..STATES.div_ceil(8)];
+    if STATES == 64 && mfc.spec.outputs == 2 {
+        // The default code is unrolled, so that its symbols are constants and its four costs
+        // stay in registers.
+        let costs = [costs[0], costs[1], costs[2], costs[3]];
+        macro_rules! unrolled {
+            ($($row:literal)*) => {$(
+                let symbols = from_fn(|i| symbol(generators(2, 64), 8 * $row + i) as u8);
+                decisions[$row] = butterflies(&symbols, &costs, $row, old, new);
+            )*};
         }
-        *decisions = taken.row();
+        unrolled!(0 1 2 3 4 5 6 7);
+    } else {
+        let symbols = mfc.symbols.as_chunks().0;
+        for (row, (decisions, symbols)) in decisions.iter_mut().zip(symbols).enumerate() {
+            *decisions = butterflies(symbols, costs, row, old, new);
+        }
     }
+}
+
+/// Finds the metrics and decisions of the states from 8 × `row` on. `symbols` are those of the
+/// branches from their lower predecessors.
+#[inline(always)]
+fn butterflies<V: Lanes, const STATES: usize, const COSTS: usize>(
+    symbols: &[u8; 8],
+    costs: &[V; COSTS],
+    row: usize,
+    old: &[V; STATES],
+    new: &mut [V; STATES],
+) -> Row {
+    let mut taken = V::splat(0);
+    for butterfly in 0..STATES.min(8) / 2 {
+        let state = 4 * row + butterfly;
+        let (lower, upper) = (old[state], old[state + STATES / 2]);
+        // Every generator has both end taps, so a butterfly has only two symbols.
+        let straight = costs[usize::from(symbols[2 * butterfly]) % COSTS];
+        let crossed = costs[usize::from(symbols[2 * butterfly + 1]) % COSTS];
+        for (input, (a, b)) in [(straight, crossed), (crossed, straight)]
+            .into_iter()
+            .enumerate()
+        {
+            let from_lower = lower.saturating_add(a);
+            let least = from_lower.min(upper.saturating_add(b));
+            new[2 * state + input] = least;
+            // Averaging with 0 or 255 shifts that bit in.
+            taken = taken.average(least.equals(from_lower));
+        }
+    }
+    taken.row()
 }
 
 /// Subtracts the least metric from those not forbidden. Returns the highest of them, plus 1.
