@@ -74,6 +74,11 @@ pub enum Damage {
         /// The commit's number in that journal.
         commit: u32,
     },
+    /// One of the two copies of the state that an unmount leaves.
+    #[error(
+        "the last checkpoint is unreadable, and its copy is used; a writable mount repairs that"
+    )]
+    Copy,
     /// A logical page has more errors than the ECC corrects.
     #[error("logical page {0} has more errors than the ECC corrects")]
     Page(u32),

@@ -21,4 +21,4 @@ pub mod text;
 #[doc(hidden)]
 pub mod units;
 
-pub use error::{Error, Result};
+pub use error::{Damage, Error, Result};

@@ -1,5 +1,6 @@
 //! Text files as people save them: with or without a byte-order mark, in UTF-8 or UTF-16.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, Cursor, Read};
 use std::path::Path;
@@ -42,4 +43,21 @@ pub fn read_file(path: &Path, limit: u64) -> Result<String> {
     Ok(String::from_utf8_lossy(&bytes)
         .replace("\r\n", "\n")
         .replace('\r', "\n"))
+}
+
+/// A name as text that is safe on a terminal: control characters, backslashes and bytes that
+/// are not UTF-8 are escaped.
+pub fn printable(name: &OsStr) -> String {
+    let mut text = String::new();
+    for chunk in name.as_encoded_bytes().utf8_chunks() {
+        for c in chunk.valid().chars() {
+            if c.is_control() || c == '\\' {
+                text.extend(c.escape_default())
+            } else {
+                text.push(c)
+            }
+        }
+        text.extend(chunk.invalid().escape_ascii().map(char::from));
+    }
+    text
 }

@@ -13,9 +13,11 @@ mod vcell;
 mod waterfall;
 mod wom;
 mod words;
+mod wpfa;
 
 pub use bit_update::BitUpdate;
 pub use indexless::Indexless;
 pub use mfc::{Mfc, Search};
 pub use rewrite::{Attempt, Rewrite, Wear};
 pub use spec::{Absorption, CodeSpec, IndexlessSpec, MfcSpec, Scheme};
+pub use wpfa::Wpfa;
