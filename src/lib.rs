@@ -3,6 +3,12 @@
 // The layers, from the top. Each knows only those below it. They are visible for the
 // package's own programs; the stable API is what this page documents.
 #[doc(hidden)]
+pub mod cache;
+
+#[doc(hidden)]
+pub mod ftl;
+
+#[doc(hidden)]
 pub mod slot;
 
 #[doc(hidden)]

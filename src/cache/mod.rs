@@ -1,0 +1,300 @@
+//! The C-lash write cache, over the FTL.
+//!
+//! Every write passes through it, and a read that misses is not cached. Changes come as
+//! whole operations, and commits fall only between them. A page whose changes a commit logged
+//! as a patch stays here, dirty, until it is flushed.
+
+mod spaces;
+
+use std::ops::Range;
+
+use rustc_hash::FxHashSet;
+
+use crate::Result;
+use crate::ftl::{Ftl, LogicalPage, Mapping, Store, Update};
+use crate::nand::{Cause, Counter};
+use crate::slot::{Kind, Page};
+pub use spaces::{Eviction, LogicalBlock, Spaces};
+
+/// Which block of b-space is flushed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Policy {
+    #[default]
+    Lru,
+    Fifo,
+    Lfu,
+}
+
+/// When the rest of a block is read from the flash.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Merge {
+    /// At the flush, and only if the mapping needs it.
+    #[default]
+    Late,
+    /// As soon as the block enters b-space.
+    Early,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CacheConfig {
+    /// The pages of p-space: at least one.
+    pub pages: usize,
+    /// The blocks of b-space: at least one.
+    pub blocks: usize,
+    pub policy: Policy,
+    pub merge: Merge,
+}
+
+impl Default for CacheConfig {
+    fn default() -> Self {
+        Self {
+            pages: 128,
+            blocks: 2,
+            policy: Policy::default(),
+            merge: Merge::default(),
+        }
+    }
+}
+
+struct Entry {
+    bytes: Page,
+    kind: Kind,
+    /// For a changed page: what the FTL has, if that is known.
+    base: Option<Page>,
+}
+
+pub struct Cache {
+    ftl: Ftl,
+    spaces: Spaces<Entry>,
+    merge: Merge,
+    /// The cached pages that the FTL has not seen yet.
+    changed: FxHashSet<LogicalPage>,
+}
+
+impl Cache {
+    pub fn new(ftl: Ftl, config: CacheConfig) -> Self {
+        let spaces = Spaces::new(config, ftl.block_pages());
+        Self {
+            ftl,
+            spaces,
+            merge: config.merge,
+            changed: FxHashSet::default(),
+        }
+    }
+
+    pub fn ftl(&self) -> &Ftl {
+        &self.ftl
+    }
+
+    pub fn ftl_mut(&mut self) -> &mut Ftl {
+        &mut self.ftl
+    }
+
+    /// Drops the cache's content, as a cut does.
+    pub fn into_ftl(self) -> Ftl {
+        self.ftl
+    }
+
+    fn lookup(&self, page: LogicalPage) -> Result<Option<&Page>> {
+        self.ftl.chip().check_power()?;
+        let hit = self.spaces.get(page).map(|entry| &entry.bytes);
+        self.ftl.chip().add(
+            if hit.is_some() {
+                Counter::CacheReadHits
+            } else {
+                Counter::CacheReadMisses
+            },
+            1,
+        );
+        Ok(hit)
+    }
+
+    /// Whether a page was written and not trimmed.
+    pub fn holds(&self, page: LogicalPage) -> bool {
+        self.changed.contains(&page) || self.ftl.is_written(page)
+    }
+
+    /// Reads a page into `out`.
+    pub fn read(&self, page: LogicalPage, out: &mut [u8]) -> Result<()> {
+        match self.lookup(page)? {
+            Some(bytes) => out.copy_from_slice(bytes),
+            None => drop(self.ftl.read(page, out)?),
+        }
+        Ok(())
+    }
+
+    /// Reads a page, without a copy if it is cached.
+    pub fn page(&self, page: LogicalPage) -> Result<Page> {
+        match self.lookup(page)? {
+            Some(bytes) => Ok(bytes.clone()),
+            None => Ok(self.ftl.read_page(page)?.0),
+        }
+    }
+
+    /// Carries out one operation: its trims, then its writes, each to another page.
+    /// No commit splits it, and on an error none of it has happened.
+    pub fn apply(&mut self, trims: &[Range<LogicalPage>], writes: Vec<Update>) -> Result<()> {
+        self.make_room(writes.len() as u32)?;
+        for pages in trims {
+            for page in (pages.start.0..pages.end.0).map(LogicalPage) {
+                self.spaces.remove(page);
+                self.changed.remove(&page);
+            }
+            self.ftl.trim(pages.clone());
+        }
+        let (count, mut hits) = (writes.len(), 0);
+        for (done, update) in writes.into_iter().enumerate() {
+            hits += u64::from(self.write(update, count - done));
+        }
+        self.ftl.chip().add(Counter::CacheWriteHits, hits);
+        self.ftl
+            .chip()
+            .add(Counter::CacheWriteMisses, count as u64 - hits);
+        Ok(())
+    }
+
+    /// Sees to it that `incoming` more pages can be committed, whatever C-lash does with them.
+    fn make_room(&mut self, incoming: u32) -> Result<()> {
+        self.ftl.check_writable()?;
+        let pending = self.changed.len() as u32 + incoming;
+        self.ftl.tidy(pending, incoming)?;
+        if self.ftl.wants_commit(pending) {
+            self.commit()?;
+            self.ftl.reclaim(incoming)?;
+        }
+        self.drop_folded();
+        Ok(())
+    }
+
+    /// Says whether it was a hit. `incoming` counts this page and those that follow it.
+    fn write(
+        &mut self,
+        Update {
+            page,
+            bytes,
+            kind,
+            base,
+        }: Update,
+        incoming: usize,
+    ) -> bool {
+        if self.spaces.get(page).is_some()
+            && let Some(entry) = self.spaces.peek_mut(page)
+        {
+            let old = std::mem::replace(&mut entry.bytes, bytes);
+            entry.kind = kind;
+            if self.changed.insert(page) {
+                entry.base = Some(old);
+            }
+            return true;
+        }
+        if let Some(eviction) = self.spaces.insert(page, Entry { bytes, kind, base }) {
+            self.ftl
+                .chip()
+                .add(Counter::CacheSwitches, eviction.switched.into());
+            self.flush(eviction.flushed, incoming);
+            if self.merge == Merge::Early {
+                self.merge_early(eviction.promoted);
+            }
+        }
+        self.changed.insert(page);
+        false
+    }
+
+    fn merge_early(&mut self, block: LogicalBlock) {
+        for page in self.spaces.missing(block) {
+            // A page that cannot be read stays where it is, and gives its error to its reader.
+            if self.ftl.is_written(page)
+                && let Ok((bytes, kind)) = self.ftl.read_page(page)
+            {
+                self.spaces.fill(
+                    page,
+                    Entry {
+                        bytes,
+                        kind,
+                        base: None,
+                    },
+                );
+            }
+        }
+    }
+
+    fn flush(&mut self, pages: Vec<(LogicalPage, Entry)>, incoming: usize) {
+        // Patched pages are safe in the journal, so they give way when room is short.
+        let roomy = self.ftl.room() as usize >= self.changed.len() + incoming + pages.len();
+        let merging = self.ftl.label().mapping == Mapping::Block;
+        let mut stores = Vec::with_capacity(pages.len());
+        for (page, Entry { bytes, kind, .. }) in pages {
+            if self.changed.remove(&page) || roomy && self.ftl.is_patched(page) {
+                stores.push(Store::changed(page, bytes, kind));
+            } else if merging {
+                stores.push(Store {
+                    page,
+                    bytes,
+                    kind,
+                    cause: Cause::Merge,
+                });
+            }
+        }
+        if stores.iter().any(|store| store.cause != Cause::Merge) {
+            self.ftl.chip().add(Counter::CacheFlushes, 1);
+            self.ftl.write(stores);
+        }
+    }
+
+    /// Forgets the patched pages that the FTL has put into slots on its own.
+    fn drop_folded(&mut self) {
+        for page in self.ftl.take_folded() {
+            if !self.changed.contains(&page) && !self.ftl.is_patched(page) {
+                self.spaces.remove(page);
+            }
+        }
+    }
+
+    /// Makes every operation so far durable.
+    pub fn commit(&mut self) -> Result<()> {
+        let pages: Vec<LogicalPage> = self.changed.drain().collect();
+        let updates = pages.iter().filter_map(|&page| {
+            let entry = self.spaces.peek_mut(page)?;
+            Some(Update {
+                page,
+                bytes: entry.bytes.clone(),
+                kind: entry.kind,
+                base: entry.base.take(),
+            })
+        });
+        let committed = self.ftl.commit(updates.collect());
+        for page in pages.into_iter().filter(|&page| !self.ftl.is_patched(page)) {
+            self.spaces.remove(page);
+        }
+        committed
+    }
+
+    /// Whether one of the next operations will probably commit.
+    pub fn commit_is_near(&self) -> bool {
+        self.ftl.commit_is_near(self.changed.len() as u32)
+    }
+
+    /// For the timer: commits, or if there is nothing to commit, seals the last commit.
+    pub fn tick(&mut self) -> Result<()> {
+        let idle = self.changed.is_empty() && !self.ftl.has_uncommitted();
+        self.commit()?;
+        if idle { self.ftl.seal() } else { Ok(()) }
+    }
+
+    /// Moves one block's worth of pages off failing cells. `false` once there are none.
+    pub fn do_chore(&mut self) -> Result<bool> {
+        if !self.ftl.has_chores() || self.ftl.check_writable().is_err() {
+            return Ok(false);
+        }
+        self.make_room(self.ftl.block_pages().min(self.ftl.step_pages()))?;
+        Ok(true)
+    }
+
+    /// Flushes everything, and ends the FTL's journal.
+    pub fn close(&mut self) -> Result<()> {
+        for pages in self.spaces.drain() {
+            self.flush(pages, 0);
+        }
+        self.ftl.close()
+    }
+}
