@@ -3,6 +3,9 @@
 // The layers, from the top. Each knows only those below it. They are visible for the
 // package's own programs; the stable API is what this page documents.
 #[doc(hidden)]
+pub mod fs;
+
+#[doc(hidden)]
 pub mod cache;
 
 #[doc(hidden)]
@@ -28,3 +31,7 @@ pub mod text;
 pub mod units;
 
 pub use error::{Damage, Error, Result};
+#[doc(inline)]
+pub use fs::{
+    Attr, DirEntry, FileKind, Filesystem, FormatOptions, InodeId, NewFile, Rename, SetAttr, Usage,
+};

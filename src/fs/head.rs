@@ -1,0 +1,92 @@
+//! Logical page 0, and the fixed places that follow it.
+//!
+//! ```text
+//! page 0: 0 "cflashfs"   8 the tree's root   12 free pages   16 next inode   24 inodes in use
+//! then a bitmap of all logical pages; then the pages that it allocates
+//! ```
+
+use super::node::Key;
+use crate::bytes::Reader;
+use crate::error::Damage;
+use crate::ftl::LogicalPage;
+use crate::slot::Page;
+
+const MAGIC: &[u8; 8] = b"cflashfs";
+pub(super) const HEAD_PAGE: LogicalPage = LogicalPage(0);
+
+/// What follows from the number and size of the logical pages.
+#[derive(Clone, Copy)]
+pub(super) struct Geometry {
+    pub page_size: usize,
+    pub pages: u32,
+    /// The first page after the bitmap.
+    pub first: u32,
+    /// The free pages that only removals may take. Data leaves as many again to metadata.
+    pub reserve: u32,
+}
+
+impl Geometry {
+    pub fn new(page_size: usize, pages: u32) -> Self {
+        Self {
+            page_size,
+            pages,
+            first: 1 + pages.div_ceil(page_size as u32 * 8),
+            reserve: (pages / 256).clamp(5, 16),
+        }
+    }
+
+    /// The pages that file data may take of `free` ones.
+    pub fn available(&self, free: u32) -> u32 {
+        free.saturating_sub(2 * self.reserve)
+    }
+
+    /// The bytes that files get of an empty filesystem, whose tree is one page.
+    pub fn capacity(&self) -> u64 {
+        u64::from(self.available(self.pages.saturating_sub(self.first + 1))) * self.page_size as u64
+    }
+
+    /// Whether these pages are ones that the bitmap allocates.
+    pub fn holds(&self, page: LogicalPage, count: u32) -> bool {
+        (self.first..self.pages).contains(&page.0) && count <= self.pages - page.0
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Head {
+    pub root: LogicalPage,
+    pub free: u32,
+    pub next_inode: u64,
+    pub inodes: u64,
+}
+
+impl Head {
+    pub fn parse(page: &[u8], geometry: &Geometry) -> Result<Self, Damage> {
+        let mut fields = Reader::new(page, "the filesystem's head page");
+        let magic = fields.array()?;
+        let head = Self {
+            root: LogicalPage(fields.u32()?),
+            free: fields.u32()?,
+            next_inode: fields.u64()?,
+            inodes: fields.u64()?,
+        };
+        let counts = head.free < geometry.pages
+            && head.inodes < head.next_inode
+            && head.next_inode <= Key::MAX_INODE + 1;
+        if &magic == MAGIC && counts && geometry.holds(head.root, 1) {
+            Ok(head)
+        } else {
+            Err(fields.malformed())
+        }
+    }
+
+    pub fn to_page(self, page_size: usize) -> Page {
+        let (small, large) = (
+            [self.root.0, self.free].map(u32::to_le_bytes),
+            [self.next_inode, self.inodes].map(u64::to_le_bytes),
+        );
+        let mut page: Page = std::iter::repeat_n(0, page_size).collect();
+        Page::make_mut(&mut page)[..32]
+            .copy_from_slice(&[MAGIC, small.as_flattened(), large.as_flattened()].concat());
+        page
+    }
+}

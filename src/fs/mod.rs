@@ -1,0 +1,218 @@
+//! The filesystem: inodes, directories, extents, extended attributes and free space.
+//!
+//! It updates its logical pages in place and has no journal, because the layers below commit
+//! whole operations. It does not check permissions; on a mount the kernel does.
+
+mod check;
+mod dir;
+mod extent;
+mod file;
+mod format;
+mod head;
+mod inode;
+mod names;
+mod node;
+mod orphan;
+mod space;
+mod tree;
+mod txn;
+mod types;
+mod xattr;
+
+use std::path::Path;
+use std::time::SystemTime;
+
+use parking_lot::Mutex;
+use rustc_hash::FxHashSet;
+
+use crate::cache::{Cache, CacheConfig};
+use crate::error::Damage;
+use crate::ftl::{Ftl, LogicalPage, Plan, Recovery};
+use crate::nand::{Access, Chip};
+use crate::slot::Page;
+use crate::{Error, Result};
+pub use check::{Problem, Report};
+pub use format::{FormatOptions, NewImage, capacity};
+use head::{Geometry, HEAD_PAGE, Head};
+pub use types::{Attr, DirEntry, FileKind, InodeId, NewFile, Rename, SetAttr, Usage};
+
+/// The filesystem in an image, used without a mount.
+///
+/// Changes are durable after [`sync`](Self::sync) or [`close`](Self::close). Dropping it
+/// without either is a power cut: the image stays whole, and may lack the latest changes.
+pub struct Filesystem {
+    cache: Cache,
+    geometry: Geometry,
+    head: Head,
+    /// The head as the cache has it.
+    head_page: Page,
+    hints: space::Hints,
+    recent: Mutex<txn::Recent>,
+    pins: Mutex<orphan::Pins>,
+    /// The files without links that pins keep alive.
+    unlinked: FxHashSet<InodeId>,
+    zeros: Page,
+    fixed_time: Option<SystemTime>,
+}
+
+impl Filesystem {
+    /// Opens an image for reading and writing, as its only user.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Self::open_chip(
+            Chip::open(path.as_ref(), Access::Write)?,
+            CacheConfig::default(),
+            Recovery::Strict,
+        )
+    }
+
+    /// Opens an image without ever changing it.
+    pub fn open_read_only(path: impl AsRef<Path>) -> Result<Self> {
+        Self::open_chip(
+            Chip::open(path.as_ref(), Access::Read)?,
+            CacheConfig::default(),
+            Recovery::Strict,
+        )
+    }
+
+    /// Makes every change so far durable, all at once.
+    pub fn sync(&mut self) -> Result<()> {
+        self.cache.commit()
+    }
+
+    /// Flushes everything to the chip and unlocks the image.
+    pub fn close(mut self) -> Result<()> {
+        self.finish()
+    }
+
+    /// How full the filesystem is.
+    pub fn usage(&self) -> Usage {
+        let page_size = self.geometry.page_size as u32;
+        let available = u64::from(self.geometry.available(self.head.free)) * u64::from(page_size);
+        let capacity = self.geometry.capacity();
+        Usage {
+            capacity,
+            available: available.min(capacity),
+            files: self.head.inodes,
+            page_size,
+        }
+    }
+}
+
+#[doc(hidden)]
+impl Filesystem {
+    fn new(
+        ftl: Ftl,
+        config: CacheConfig,
+        head: impl FnOnce(&[u8], &Geometry) -> Result<Head, Damage>,
+    ) -> Result<Self> {
+        let geometry = Geometry::new(ftl.page_size(), ftl.label().pages);
+        let (head_page, _) = ftl.read_page(HEAD_PAGE)?;
+        Ok(Self {
+            geometry,
+            head: head(&head_page, &geometry)?,
+            head_page,
+            hints: space::Hints::new(&geometry, ftl.block_pages()),
+            cache: Cache::new(ftl, config),
+            recent: Mutex::default(),
+            pins: Mutex::default(),
+            unlinked: FxHashSet::default(),
+            zeros: vec![0; geometry.page_size].into(),
+            fixed_time: None,
+        })
+    }
+
+    /// Formats a blank chip. With a `fixed_time`, the clock stands still at it.
+    pub fn format_chip(
+        chip: Chip,
+        plan: &Plan,
+        config: CacheConfig,
+        fixed_time: Option<SystemTime>,
+    ) -> Result<Self> {
+        let empty = |_: &[u8], geometry: &Geometry| {
+            Ok(Head {
+                root: LogicalPage(0),
+                free: geometry.pages - geometry.first,
+                next_inode: InodeId::ROOT.0,
+                inodes: 0,
+            })
+        };
+        let mut fs = Self {
+            fixed_time,
+            ..Self::new(Ftl::format(chip, plan)?, config, empty)?
+        };
+        let (uid, gid) = (
+            nix::unistd::geteuid().as_raw(),
+            nix::unistd::getegid().as_raw(),
+        );
+        fs.change(|txn| {
+            txn.head.root = txn.add_node(0, &[])?;
+            let root = txn.new_inode(
+                NewFile {
+                    uid,
+                    gid,
+                    ..NewFile::new(FileKind::Directory, 0o755)
+                },
+                None,
+            )?;
+            txn.save(&inode::Inode { links: 2, ..root })
+        })?;
+        Ok(fs)
+    }
+
+    pub fn open_chip(chip: Chip, config: CacheConfig, recovery: Recovery) -> Result<Self> {
+        let mut fs = Self::new(Ftl::open(chip, recovery)?, config, Head::parse)?;
+        fs.clean_up()?;
+        Ok(fs)
+    }
+
+    /// Removes what was unlinked or half truncated. Damage there must not cost the other files.
+    fn clean_up(&mut self) -> Result<()> {
+        if self.cache.ftl().check_writable().is_err() {
+            return Ok(());
+        }
+        match self.reap_all() {
+            Err(error @ (Error::Damaged(_) | Error::WornOut | Error::Posix(_))) => {
+                log::warn!("cannot free the space of removed files: {error}");
+                Ok(())
+            }
+            other => other,
+        }
+    }
+
+    /// What [`Self::close`] does, for an owner that cannot give the filesystem up.
+    pub fn finish(&mut self) -> Result<()> {
+        let cleaned = if self.has_unlinked() {
+            self.clean_up()
+        } else {
+            Ok(())
+        };
+        self.cache.close().and(cleaned)
+    }
+
+    #[cfg(test)]
+    pub(crate) fn stop_clock(&mut self) {
+        self.fixed_time = Some(std::time::UNIX_EPOCH);
+    }
+
+    pub fn cache(&self) -> &Cache {
+        &self.cache
+    }
+
+    pub fn cache_mut(&mut self) -> &mut Cache {
+        &mut self.cache
+    }
+
+    pub fn chip(&self) -> &Chip {
+        self.cache.ftl().chip()
+    }
+
+    /// Gives up the chip without a commit, as a cut does.
+    pub fn into_chip(self) -> Chip {
+        self.cache.into_ftl().into_chip()
+    }
+
+    /// The damage that opening found and worked around.
+    pub fn warnings(&self) -> &[Damage] {
+        self.cache.ftl().warnings()
+    }
+}

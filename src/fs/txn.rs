@@ -1,0 +1,228 @@
+//! One operation's view of the filesystem, and the changes that it has made so far.
+//!
+//! Changes reach the cache together at the end. So an operation that fails changes nothing,
+//! and no commit sees half of one.
+
+use std::ops::Range;
+use std::time::SystemTime;
+
+use rustc_hash::FxHashMap;
+
+use super::Filesystem;
+use super::head::{Geometry, HEAD_PAGE, Head};
+use super::node::Node;
+use super::space::Hints;
+use crate::Result;
+use crate::error::Damage;
+use crate::ftl::{LogicalPage, Update};
+use crate::slot::{Kind, Page};
+
+/// The memory for metadata that was read or written lately. C-lash keeps no clean pages.
+const RECENT_BYTES: usize = 12 << 20;
+
+/// Checked metadata pages, in two generations: a page that goes unused for a whole one is dropped.
+#[derive(Default)]
+pub(super) struct Recent {
+    young: FxHashMap<LogicalPage, Page>,
+    old: FxHashMap<LogicalPage, Page>,
+}
+
+impl Recent {
+    fn get(&mut self, page: LogicalPage) -> Option<Page> {
+        self.young.get(&page).cloned().or_else(|| {
+            self.old
+                .remove(&page)
+                .inspect(|bytes| self.put(page, bytes.clone()))
+        })
+    }
+
+    fn put(&mut self, page: LogicalPage, bytes: Page) {
+        if self.young.len() * bytes.len() >= RECENT_BYTES / 2 {
+            self.old = std::mem::take(&mut self.young);
+        }
+        self.young.insert(page, bytes);
+    }
+
+    fn remove(&mut self, page: LogicalPage) {
+        self.young.remove(&page);
+        self.old.remove(&page);
+    }
+}
+
+pub(super) struct Txn<'a> {
+    pub fs: &'a Filesystem,
+    pub head: Head,
+    pub hints: Hints,
+    /// The operation frees space, so it may take from the reserve.
+    pub removing: bool,
+    metadata: FxHashMap<LogicalPage, Update>,
+    data: Vec<Update>,
+    trims: Vec<Range<LogicalPage>>,
+}
+
+impl Txn<'_> {
+    pub fn geometry(&self) -> Geometry {
+        self.fs.geometry
+    }
+
+    pub fn page_size(&self) -> usize {
+        self.fs.geometry.page_size
+    }
+
+    pub fn now(&self) -> SystemTime {
+        self.fs.fixed_time.unwrap_or_else(SystemTime::now)
+    }
+
+    /// A metadata page. `check` sees it when it comes from below.
+    fn load(
+        &self,
+        page: LogicalPage,
+        check: impl FnOnce(Page) -> Result<Page, Damage>,
+    ) -> Result<Page> {
+        if let Some(update) = self.metadata.get(&page) {
+            return Ok(update.bytes.clone());
+        }
+        self.fs.cache.ftl().chip().check_power()?;
+        let recent = self.fs.recent.lock().get(page);
+        if let Some(bytes) = recent {
+            return Ok(bytes);
+        }
+        let bytes = check(self.fs.cache.page(page)?)?;
+        self.fs.recent.lock().put(page, bytes.clone());
+        Ok(bytes)
+    }
+
+    pub fn node(&self, page: LogicalPage) -> Result<Node> {
+        if !self.geometry().holds(page, 1) {
+            return Err(Damage::Malformed("the tree").into());
+        }
+        self.load(page, |bytes| Node::validate(bytes).map(|node| node.0))
+            .map(Node)
+    }
+
+    /// The nth page of the bitmap.
+    pub fn bitmap(&self, n: u32) -> Result<Page> {
+        self.load(LogicalPage(1 + n), Ok)
+    }
+
+    /// Replaces a node or a page of the bitmap.
+    pub fn set_metadata(&mut self, page: LogicalPage, bytes: Page) -> Result<()> {
+        match self.metadata.get_mut(&page) {
+            Some(update) => update.bytes = bytes,
+            None => {
+                let base = if page.0 < self.geometry().first {
+                    self.bitmap(page.0 - 1)?
+                } else {
+                    self.node(page)?.0
+                };
+                self.metadata.insert(
+                    page,
+                    Update {
+                        page,
+                        bytes,
+                        kind: Kind::Metadata,
+                        base: Some(base),
+                    },
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Fills a page that was free, and so holds zeros.
+    pub fn set_fresh_metadata(&mut self, page: LogicalPage, bytes: Page) {
+        self.metadata.insert(
+            page,
+            Update {
+                page,
+                bytes,
+                kind: Kind::Metadata,
+                base: Some(self.fs.zeros.clone()),
+            },
+        );
+    }
+
+    /// Sets a page of file data, which this operation does not read again.
+    pub fn set_data(&mut self, page: LogicalPage, bytes: Page, base: Option<Page>) {
+        self.data.push(Update {
+            page,
+            bytes,
+            kind: Kind::Data,
+            base,
+        });
+    }
+
+    /// Returns pages to zeros.
+    pub fn trim(&mut self, pages: Range<LogicalPage>) {
+        self.metadata.retain(|page, _| !pages.contains(page));
+        self.data.retain(|update| !pages.contains(&update.page));
+        self.trims.push(pages);
+    }
+}
+
+impl Filesystem {
+    /// A view for reading.
+    pub(super) fn view(&self) -> Txn<'_> {
+        let (head, hints) = (self.head, self.hints);
+        Txn {
+            fs: self,
+            head,
+            hints,
+            removing: false,
+            metadata: FxHashMap::default(),
+            data: Vec::new(),
+            trims: Vec::new(),
+        }
+    }
+
+    /// Runs `operation`, and applies all of its changes or none.
+    pub(super) fn change<T>(
+        &mut self,
+        operation: impl FnOnce(&mut Txn<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.cache.ftl().check_writable()?;
+        let mut txn = self.view();
+        let result = operation(&mut txn)?;
+        let Txn {
+            head,
+            hints,
+            metadata,
+            data: mut updates,
+            trims,
+            ..
+        } = txn;
+        let data_pages: Vec<LogicalPage> = updates.iter().map(|update| update.page).collect();
+        let metadata_pages: Vec<(LogicalPage, Page)> = metadata
+            .iter()
+            .map(|(page, update)| (*page, update.bytes.clone()))
+            .collect();
+        updates.extend(metadata.into_values());
+        let head_page = (head != self.head).then(|| head.to_page(self.geometry.page_size));
+        if let Some(bytes) = head_page.clone() {
+            updates.push(Update {
+                page: HEAD_PAGE,
+                bytes,
+                kind: Kind::Metadata,
+                base: Some(self.head_page.clone()),
+            });
+        }
+        self.cache.apply(&trims, updates)?;
+
+        (self.head, self.hints) = (head, hints);
+        if let Some(bytes) = head_page {
+            self.head_page = bytes;
+        }
+        let recent = self.recent.get_mut();
+        let trimmed = trims
+            .iter()
+            .flat_map(|pages| pages.start.0..pages.end.0)
+            .map(LogicalPage);
+        trimmed
+            .chain(data_pages)
+            .for_each(|page| recent.remove(page));
+        metadata_pages
+            .into_iter()
+            .for_each(|(page, bytes)| recent.put(page, bytes));
+        Ok(result)
+    }
+}
