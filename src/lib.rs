@@ -3,6 +3,9 @@
 // The layers, from the top. Each knows only those below it. They are visible for the
 // package's own programs; the stable API is what this page documents.
 #[doc(hidden)]
+pub mod fuse;
+
+#[doc(hidden)]
 pub mod fs;
 
 #[doc(hidden)]
@@ -29,6 +32,9 @@ pub mod program;
 pub mod text;
 #[doc(hidden)]
 pub mod units;
+
+#[cfg(test)]
+mod tests;
 
 pub use error::{Damage, Error, Result};
 #[doc(inline)]

@@ -1,1 +1,54 @@
-fn main() {}
+//! The `cflashfs` program.
+
+mod cli;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+
+const EXAMPLES: &str = "\
+Examples:
+  cflashfs mount flash.img mnt      formats flash.img if it does not exist
+  cp -a /usr/include mnt/
+  flashstat mnt                     shows what that did to the chip
+  cflashfs umount mnt
+  mount -t fuse.cflashfs flash.img mnt
+
+RUST_LOG=info or debug makes it log more.";
+
+/// A filesystem on emulated NAND flash
+#[derive(Parser)]
+#[command(name = "cflashfs", version, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    Mount(cli::mount::Args),
+    #[command(alias = "unmount")]
+    Umount(cli::umount::Args),
+    Format(cli::format::Args),
+    Check(cli::check::Args),
+}
+
+/// mount(8) calls `cflashfs IMG DIR -o OPTIONS`, without a command.
+fn arguments() -> Vec<OsString> {
+    let mut args: Vec<OsString> = std::env::args_os().collect();
+    if matches!(&args[..], [_, image, _, flag, _] if flag == "-o" && Cli::command().find_subcommand(image).is_none())
+    {
+        args.insert(1, "mount".into());
+    }
+    args
+}
+
+fn main() -> ExitCode {
+    cflashfs::program::main_with(arguments(), |cli: Cli| match cli.command {
+        Command::Mount(args) => cli::mount::run(args),
+        Command::Umount(args) => cli::umount::run(args),
+        Command::Format(args) => cli::format::run(args),
+        Command::Check(args) => cli::check::run(args),
+    })
+}

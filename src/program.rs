@@ -27,7 +27,7 @@ pub fn main<C: Parser>(run: impl FnOnce(C) -> Result<()>) -> ExitCode {
 
 /// Like [`main`], with `args` as the command line. The first is the program's name.
 pub fn main_with<C: Parser>(args: Vec<OsString>, run: impl FnOnce(C) -> Result<()>) -> ExitCode {
-    env_logger::init_from_env(env_logger::Env::new().default_filter_or("warn"));
+    env_logger::init_from_env(env_logger::Env::new().default_filter_or("warn,fuser=error"));
     let mut command = with_document_options(C::command());
     let outcome = match requested_document(&command, &args) {
         Some(document) => document.map_err(stdout_error).and_then(print),

@@ -1,0 +1,12 @@
+//! The mount: FUSE calls become filesystem calls, and errors become `errno`s.
+//!
+//! No filesystem logic lives here.
+
+mod calls;
+mod options;
+mod serve;
+pub mod table;
+mod volume;
+
+pub use options::MountOptions;
+pub use serve::serve;

@@ -1,0 +1,7 @@
+//! Tests of all layers together, on tiny chips in memory, against a model.
+
+mod cuts;
+mod model;
+mod random;
+mod rig;
+mod workload;

@@ -1,0 +1,133 @@
+//! Tiny chips, on which every reserve runs out quickly.
+
+use crate::Result;
+use crate::cache::CacheConfig;
+use crate::fs::Filesystem;
+use crate::ftl::{Mapping, Plan, Recovery};
+use crate::nand::{BlockCounters, Cause, CellKind, Chip, Profile};
+
+#[derive(Clone, Debug)]
+pub struct Rig {
+    pub code: &'static str,
+    pub mapping: Mapping,
+    pub profile: Profile,
+    pub blocks: u32,
+    pub bad_blocks: Vec<u32>,
+    pub cache: CacheConfig,
+}
+
+impl Rig {
+    pub fn new(code: &'static str, mapping: Mapping, cell: CellKind) -> Self {
+        let (pages_per_block, blocks) = match code {
+            "none" | "wpfa" => (16, 36),
+            "mfc" | "wom" | "waterfall" => (32, 44),
+            _ => (80, 44),
+        };
+        let program_limit = if cell == CellKind::Mlc { 1 } else { 4 };
+        let base = Profile::load("slc-2k").unwrap();
+        let profile = Profile {
+            name: "tiny".into(),
+            cell,
+            page_size: 1024,
+            spare_size: 64,
+            pages_per_block,
+            program_limit,
+            ..base
+        };
+        Self {
+            code,
+            mapping,
+            profile,
+            blocks,
+            bad_blocks: Vec::new(),
+            cache: CacheConfig {
+                pages: 6,
+                ..CacheConfig::default()
+            },
+        }
+    }
+
+    /// Both mappings, on SLC and MLC, for each code.
+    pub fn all(codes: &[&'static str]) -> Vec<Self> {
+        let kinds = [Mapping::Page, Mapping::Block]
+            .map(|mapping| [CellKind::Slc, CellKind::Mlc].map(|cell| (mapping, cell)));
+        codes
+            .iter()
+            .flat_map(|code| {
+                kinds
+                    .as_flattened()
+                    .iter()
+                    .map(|&(mapping, cell)| Self::new(code, mapping, cell))
+            })
+            .collect()
+    }
+
+    pub fn name(&self) -> String {
+        format!("{} {} {:?}", self.code, self.mapping, self.profile.cell)
+    }
+
+    pub fn format(&self) -> Filesystem {
+        let size = self.profile.block_size() * u64::from(self.blocks);
+        let plan = Plan::new(
+            &self.profile,
+            size,
+            &self.code.parse().unwrap(),
+            self.mapping,
+            &self.bad_blocks,
+        )
+        .unwrap();
+        let mut fs = Filesystem::format_chip(
+            Chip::in_memory(plan.spec.clone()).unwrap(),
+            &plan,
+            self.cache,
+            Some(std::time::UNIX_EPOCH),
+        )
+        .unwrap();
+        fs.sync().unwrap();
+        fs
+    }
+
+    /// The clock stands still, so that a seed always gives the same operations on the chip.
+    pub fn open(&self, chip: Chip) -> Result<Filesystem> {
+        let mut fs = Filesystem::open_chip(chip, self.cache, Recovery::Strict)?;
+        fs.stop_clock();
+        Ok(fs)
+    }
+
+    pub fn remount(&self, fs: Filesystem) -> Filesystem {
+        self.open(unmount(fs)).unwrap()
+    }
+}
+
+pub fn unmount(mut fs: Filesystem) -> Chip {
+    fs.finish().unwrap();
+    fs.into_chip()
+}
+
+pub fn copy_of(chip: &mut Chip) -> Chip {
+    let mut copy = Chip::in_memory(chip.spec().clone()).unwrap();
+    copy.image().copy_from_slice(chip.image());
+    copy
+}
+
+pub fn total(chip: &Chip, count: impl Fn(&BlockCounters) -> u32) -> u64 {
+    chip.block_counters()
+        .unwrap()
+        .iter()
+        .map(|block| u64::from(count(block)))
+        .sum()
+}
+
+pub fn programs(chip: &Chip, cause: Cause) -> u64 {
+    total(chip, |block| block.by_cause[cause as usize])
+}
+
+#[track_caller]
+pub fn assert_sound(fs: &Filesystem, context: &str) {
+    assert_eq!(fs.check(&mut |_| ()).unwrap().problems, [], "{context}");
+}
+
+/// A number from the environment, which makes a short run a long one.
+pub fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap())
+}

@@ -1,0 +1,270 @@
+//! Random operations, each carried out on the filesystem and on the model.
+
+use std::ffi::OsString;
+
+use fastrand::Rng;
+
+use super::model::{Model, Name, Node};
+use crate::fs::{FileKind, Filesystem, InodeId, NewFile, Rename, SetAttr};
+use crate::{Error, Result};
+
+#[derive(Clone)]
+pub struct Workload {
+    pub model: Model,
+    pub rng: Rng,
+    /// The names that each directory may have.
+    pub names: u32,
+    /// The offsets that writes start below.
+    pub reach: usize,
+    /// How often the filesystem was full.
+    pub refusals: u32,
+    /// Files that are open, and so outlive their names.
+    pinned: Vec<InodeId>,
+}
+
+/// Checks an outcome against the error that the model expects, and gives the value if any.
+fn expect<T>(result: Result<T>, error: Option<i32>) -> Result<Option<T>> {
+    match result {
+        Err(Error::Posix(errno)) if errno != libc::ENOSPC => assert_eq!(Some(errno), error),
+        Err(other) => return Err(other),
+        Ok(value) => {
+            assert_eq!(error, None);
+            return Ok(Some(value));
+        }
+    }
+    Ok(None)
+}
+
+impl Workload {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            model: Model::new(),
+            rng: Rng::with_seed(seed),
+            names: 5,
+            reach: 12_000,
+            refusals: 0,
+            pinned: Vec::new(),
+        }
+    }
+
+    /// To be called when the filesystem is opened again.
+    pub fn forget_pins(&mut self) {
+        self.pinned.clear();
+    }
+
+    fn pick(&mut self, kind: Option<FileKind>) -> Option<InodeId> {
+        let nodes = self
+            .model
+            .nodes
+            .iter()
+            .filter(|(_, node)| kind.is_none_or(|kind| node.kind == kind));
+        self.rng
+            .choice(nodes.map(|(inode, _)| *inode).collect::<Vec<_>>())
+    }
+
+    fn name(&mut self) -> Name {
+        let number = self.rng.u32(..self.names);
+        // Every fifth name is as long as names can be.
+        let width = if number % 5 == 4 { 255 } else { 1 };
+        (
+            self.pick(Some(FileKind::Directory)).unwrap(),
+            format!("{number:0width$}").into(),
+        )
+    }
+
+    fn bytes(&mut self, most: usize) -> Vec<u8> {
+        let mut bytes = vec![0; self.rng.usize(1..=most)];
+        self.rng.fill(&mut bytes);
+        bytes
+    }
+
+    /// One atomic operation. A full filesystem refuses it, which is no error here.
+    pub fn step(&mut self, fs: &mut Filesystem) -> Result<()> {
+        let (choice, usage) = (self.rng.u32(..100), fs.usage());
+        let result = match (choice, self.pick(Some(FileKind::File))) {
+            (..45, Some(file)) => self.write(fs, file),
+            (45..52, Some(file)) => self.resize(fs, file),
+            (52..56, Some(file)) => self.punch(fs, file),
+            (56..58, Some(file)) => self.link(fs, file),
+            (58..61, Some(file)) => self.open_or_close(fs, file),
+            (61..65, _) => self.attributes(fs),
+            (65..75, _) => self.rename(fs),
+            (75..89, _) => return self.remove(fs),
+            _ => self.create(fs),
+        };
+        if !matches!(result, Err(Error::Posix(libc::ENOSPC))) {
+            return result;
+        }
+        assert!(
+            usage.available <= 12 * u64::from(usage.page_size),
+            "ENOSPC with {usage:?} in choice {choice}"
+        );
+        self.refusals += 1;
+        Ok(())
+    }
+
+    fn write(&mut self, fs: &mut Filesystem, file: InodeId) -> Result<()> {
+        let size = self.model.node(file).data.len();
+        let offset = if self.rng.bool() {
+            size.min(self.reach)
+        } else {
+            self.rng.usize(..self.reach)
+        };
+        let most = [100, 1500, 9000][self.rng.usize(..3)];
+        let bytes = self.bytes(most);
+        let done = fs.write_some(file, offset as u64, &bytes)?;
+        let data = &mut self.model.node(file).data;
+        data.resize(size.max(offset + done), 0);
+        data[offset..][..done].copy_from_slice(&bytes[..done]);
+        Ok(())
+    }
+
+    fn resize(&mut self, fs: &mut Filesystem, file: InodeId) -> Result<()> {
+        let size = self.rng.usize(..self.reach) * usize::from(self.rng.u8(..4) > 0);
+        fs.set_attr(
+            file,
+            SetAttr {
+                size: Some(size as u64),
+                ..SetAttr::default()
+            },
+        )?;
+        self.model.node(file).data.resize(size, 0);
+        Ok(())
+    }
+
+    fn punch(&mut self, fs: &mut Filesystem, file: InodeId) -> Result<()> {
+        let (offset, len) = (self.rng.usize(..self.reach), self.rng.usize(1..5000));
+        if self.rng.u8(..3) == 0 {
+            return fs.allocate(file, offset as u64, len as u64, false);
+        }
+        fs.punch_hole(file, offset as u64, len as u64)?;
+        self.model
+            .node(file)
+            .data
+            .iter_mut()
+            .skip(offset)
+            .take(len)
+            .for_each(|byte| *byte = 0);
+        Ok(())
+    }
+
+    fn link(&mut self, fs: &mut Filesystem, file: InodeId) -> Result<()> {
+        let name = self.name();
+        if expect(
+            fs.link(file, name.0, &name.1),
+            self.model.at(&name).map(|_| libc::EEXIST),
+        )?
+        .is_some()
+        {
+            self.model.assign([(&name, Some(file))]);
+        }
+        Ok(())
+    }
+
+    fn open_or_close(&mut self, fs: &mut Filesystem, file: InodeId) -> Result<()> {
+        fs.pin(file);
+        self.pinned.push(file);
+        if self.pinned.len() > 2 {
+            let closed = self.pinned.remove(0);
+            fs.attr(closed)?;
+            fs.unpin(closed, 1);
+            while fs.reap(closed)? {}
+        }
+        Ok(())
+    }
+
+    fn attributes(&mut self, fs: &mut Filesystem) -> Result<()> {
+        let (inode, name) = (
+            self.pick(None).unwrap(),
+            OsString::from(format!("user.{}", self.rng.u8(..3))),
+        );
+        let (value, perm, choice) = (self.bytes(700), self.rng.u16(..0o10000), self.rng.u8(..3));
+        let node = self.model.node(inode);
+        match choice {
+            0 => fs
+                .set_attr(
+                    inode,
+                    SetAttr {
+                        perm: Some(perm),
+                        ..SetAttr::default()
+                    },
+                )
+                .map(|_| node.perm = perm),
+            1 => fs
+                .set_xattr(inode, &name, Some(&value))
+                .map(|()| drop(node.xattrs.insert(name, value))),
+            _ => {
+                let missing = (!node.xattrs.contains_key(&name)).then_some(libc::ENODATA);
+                expect(fs.set_xattr(inode, &name, None), missing)
+                    .map(|_| drop(node.xattrs.remove(&name)))
+            }
+        }
+    }
+
+    fn create(&mut self, fs: &mut Filesystem) -> Result<()> {
+        let (name, target) = (self.name(), "t".repeat(self.rng.usize(1..600)));
+        let (made, data) = match self.rng.u8(..10) {
+            0 => (
+                fs.symlink(name.0, &name.1, &target, 0, 0),
+                target.as_bytes(),
+            ),
+            1 | 2 => (
+                fs.create(name.0, &name.1, NewFile::new(FileKind::Directory, 0o750)),
+                &b""[..],
+            ),
+            _ => (
+                fs.create(name.0, &name.1, NewFile::new(FileKind::File, 0o640)),
+                &b""[..],
+            ),
+        };
+        if let Some(attr) = expect(made, self.model.at(&name).map(|_| libc::EEXIST))? {
+            self.model
+                .nodes
+                .insert(attr.inode, Node::new(attr.kind, attr.perm, data));
+            self.model.assign([(&name, Some(attr.inode))]);
+        }
+        Ok(())
+    }
+
+    fn remove(&mut self, fs: &mut Filesystem) -> Result<()> {
+        let (name, as_dir) = (self.name(), self.rng.u8(..3) == 0);
+        let error = self.model.at(&name).map_or(Some(libc::ENOENT), |inode| {
+            self.model.removal_error(inode, as_dir)
+        });
+        if expect(
+            if as_dir {
+                fs.remove_dir(name.0, &name.1)
+            } else {
+                fs.unlink(name.0, &name.1)
+            },
+            error,
+        )?
+        .is_some()
+        {
+            self.model.assign([(&name, None)]);
+        }
+        Ok(())
+    }
+
+    fn rename(&mut self, fs: &mut Filesystem) -> Result<()> {
+        let (from, to) = (self.name(), self.name());
+        let how = [
+            Rename::Replace,
+            Rename::Replace,
+            Rename::NoReplace,
+            Rename::Exchange,
+        ][self.rng.usize(..4)];
+        let (moved, other) = (self.model.at(&from), self.model.at(&to));
+        let done = expect(
+            fs.rename(from.0, &from.1, to.0, &to.1, how),
+            self.model.rename_error(&from, &to, how),
+        )?;
+        if done.is_some() && moved != other {
+            self.model.assign([
+                (&from, other.filter(|_| how == Rename::Exchange)),
+                (&to, moved),
+            ]);
+        }
+        Ok(())
+    }
+}
