@@ -29,6 +29,8 @@ mod error;
 #[doc(hidden)]
 pub mod program;
 #[doc(hidden)]
+pub mod stats;
+#[doc(hidden)]
 pub mod text;
 #[doc(hidden)]
 pub mod units;

@@ -1,7 +1,9 @@
 //! Tests of the programs, through real mounts. They need /dev/fuse and root, and the tools
 //! that `integration/test.sh` installs.
 
+mod compare;
 mod daemon;
+mod flashstat;
 mod harness;
 mod programs;
 mod semantics;

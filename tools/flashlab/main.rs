@@ -4,6 +4,7 @@
 #![warn(clippy::print_stdout)]
 #![allow(dead_code)]
 
+mod compare;
 mod parallel;
 mod plot;
 mod report;
@@ -24,10 +25,12 @@ Examples:
 #[command(name = "flashlab", version, after_help = EXAMPLES)]
 enum Command {
     Reproduce(reproduce::Args),
+    Compare(compare::Args),
 }
 
 fn main() -> ExitCode {
     program::main(|command| match command {
         Command::Reproduce(args) => reproduce::run(&args),
+        Command::Compare(args) => compare::run(&args),
     })
 }

@@ -1,0 +1,132 @@
+//! `flashlab compare`: its table, how it runs a command, and that it leaves nothing behind.
+
+use std::fs;
+
+use cflashfs::fuse::table;
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use crate::harness::{Scratch, wait_until};
+
+/// The start of a script that runs it with `tmp` for its scratch images.
+const COMPARE: &str = "mkdir -p tmp; TMPDIR=tmp exec flashlab compare --size 8M --chip slc-2k";
+const ONE_RUN: &str = "--code none --ftl page";
+
+#[track_caller]
+fn assert_clean(scratch: &Scratch) {
+    let tmp = scratch.path("tmp").canonicalize().unwrap();
+    let mounts = table::mounts().unwrap();
+    assert!(!mounts.iter().any(|mount| mount.dir.starts_with(&tmp)));
+    assert_eq!(fs::read_dir(tmp).unwrap().count(), 0);
+}
+
+/// Waits for the end of the process whose id is in the file `pid`.
+fn wait_until_gone(scratch: &Scratch) {
+    let pid = fs::read_to_string(scratch.path("pid")).unwrap();
+    let stat = || fs::read_to_string(format!("/proc/{}/stat", pid.trim()));
+    wait_until("the command's child to end", || {
+        stat().map_or(true, |stat| stat.contains(") Z "))
+    });
+}
+
+#[test]
+fn each_code_and_mapping_gets_a_row_with_the_commands_wear() {
+    let scratch = Scratch::new();
+    let report = scratch.sh(&format!(
+        "{COMPARE} --code none,mfc:rate=2/3,states=4 --json -- sh -c 'echo noise
+            for i in $(seq 40); do head -c 256K /dev/urandom > f; sync f; done'"
+    ));
+    let report: Value = serde_json::from_str(&report).unwrap();
+    let results = report["results"].as_array().unwrap();
+    let rows = results.iter().map(|row| [&row["code"], &row["ftl"]]);
+    let asked = [
+        ["none", "page"],
+        ["none", "block"],
+        ["mfc", "page"],
+        ["mfc", "block"],
+    ];
+    assert_eq!(rows.collect::<Vec<_>>(), asked);
+    assert!(results.iter().all(|row| row["bytes_written"] == 10 << 20));
+    let figure = |row: usize, key: &str| results[row][key].as_f64().unwrap();
+    // Without a code, 10 MiB take 80 blocks. MFC at this rate takes 4.5 times the space.
+    assert!((78.0..120.0).contains(&figure(0, "erases")));
+    assert!(figure(2, "write_amplification") > 4.0);
+    assert!(figure(2, "capacity_bytes") < figure(0, "capacity_bytes") / 4.0);
+    assert_clean(&scratch);
+}
+
+#[test]
+fn the_command_runs_in_the_mount_with_its_own_words_and_input() {
+    let scratch = Scratch::new();
+    let script = "#!/bin/sh\necho \"$(findmnt -nro FSTYPE -T .) [$1] $(cat)\"";
+    fs::write(scratch.path("job"), script).unwrap();
+    let output = scratch.sh(&format!(
+        "chmod +x job; echo input > file; {COMPARE} --code none -- ./job '$HOME; *' < file"
+    ));
+    let line = "fuse.cflashfs [$HOME; *] input\n";
+    assert!(output.starts_with(&line.repeat(2)), "{output}");
+    assert!(output.contains("erases") && output.contains("none  block"));
+}
+
+#[test]
+fn a_failed_run_is_marked_and_the_others_go_on() {
+    let scratch = Scratch::new();
+    let fill = "dd if=/dev/urandom of=f bs=1M count=3 status=none";
+    let script = format!("{COMPARE} --code mfc,none --ftl page -- {fill}");
+    let outcome = scratch.fails(&script, 1, "1 of 2 runs, first under mfc");
+    let row = |code| {
+        outcome
+            .stdout
+            .lines()
+            .find(|row| row.trim().starts_with(code))
+    };
+    assert!(row("mfc").unwrap().contains("failed") && !row("none").unwrap().contains("failed"));
+    assert_clean(&scratch);
+}
+
+#[test]
+fn a_bad_command_or_choice_is_named_and_leaves_nothing() {
+    let scratch = Scratch::new();
+    for (rest, status, cause) in [
+        ("-- no-such-program", 1, "no-such-program: No such file"),
+        ("--code none,rot13 -- true", 2, "there is no code"),
+        ("--ftl page,heap -- true", 2, "there is no mapping"),
+        ("--code none,mfc:levels=200 -- echo ran", 1, "code mfc"),
+        (
+            "--code none -o powercut=3 -- sh -c 'seq 99999 > f'",
+            1,
+            "scratch mount",
+        ),
+    ] {
+        let outcome = scratch.fails(&format!("{COMPARE} {rest}"), status, cause);
+        assert_eq!(outcome.stdout, "");
+        assert_clean(&scratch);
+    }
+}
+
+#[test]
+fn a_signal_ends_even_a_stubborn_command_and_cleans_up() {
+    for signal in [Signal::SIGINT, Signal::SIGTERM] {
+        let scratch = Scratch::new();
+        let compare = scratch.start(&format!(
+            r#"{COMPARE} -- sh -c 'trap "" INT TERM; sleep 999 > f & echo $! > "$0"; wait' "$PWD/pid""#
+        ));
+        let pid = || fs::read(scratch.path("pid")).unwrap_or_default();
+        wait_until("the command", || pid().ends_with(b"\n"));
+        compare.signal(signal);
+        let outcome = compare.finish();
+        assert!(outcome.status == Some(1) && outcome.stderr.contains("interrupted"));
+        assert_clean(&scratch);
+        wait_until_gone(&scratch);
+    }
+}
+
+#[test]
+fn what_the_command_leaves_running_does_not_hold_the_mount() {
+    let scratch = Scratch::new();
+    scratch.sh(&format!(
+        r#"{COMPARE} {ONE_RUN} -- sh -c 'sleep 999 > f & echo $! > "$0"' "$PWD/pid""#
+    ));
+    assert_clean(&scratch);
+    wait_until_gone(&scratch);
+}

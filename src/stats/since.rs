@@ -1,0 +1,49 @@
+//! The difference of two snapshots: what happened between them.
+
+use super::Snapshot;
+
+impl Snapshot {
+    /// Counts from `earlier` on. Bad blocks, life used and the cells stay as they are now.
+    ///
+    /// The error says what is wrong with `earlier`, as the rest of a sentence about it.
+    pub fn since(mut self, earlier: &Self) -> Result<Self, &'static str> {
+        if earlier.since {
+            return Err("is itself a difference; save one without --since");
+        }
+        let differ = |a: &Option<String>, b: &Option<String>| a.is_some() && b.is_some() && a != b;
+        if self.chip != earlier.chip
+            || self.blocks.len() != earlier.blocks.len()
+            || differ(&self.code_spec, &earlier.code_spec)
+            || differ(&self.ftl, &earlier.ftl)
+        {
+            return Err("is from another image: its chip, code or mapping differs");
+        }
+        if differ(&self.image_id, &earlier.image_id) {
+            return Err(
+                "is from another image, or from before a new format; if this image is \
+                 a copy of that one, delete the line with \"image_id\"",
+            );
+        }
+        self.subtract(earlier)
+            .ok_or("has higher counts than the image, so it is no earlier state of it")?;
+        self.since = true;
+        self.derive();
+        Ok(self)
+    }
+
+    fn subtract(&mut self, earlier: &Self) -> Option<()> {
+        self.host = self.host.minus(earlier.host)?;
+        self.flash = self.flash.minus(earlier.flash)?;
+        self.causes = self.causes.minus(earlier.causes)?;
+        self.cache = self.cache.minus(earlier.cache)?;
+        self.journal = self.journal.minus(earlier.journal)?;
+        self.slots = self.slots.minus(earlier.slots)?;
+        self.errors = self.errors.minus(earlier.errors)?;
+        for (block, earlier) in self.blocks.iter_mut().zip(&earlier.blocks) {
+            block.erases = block.erases.checked_sub(earlier.erases)?;
+            block.programs = block.programs.checked_sub(earlier.programs)?;
+            block.reprograms = block.reprograms.checked_sub(earlier.reprograms)?;
+        }
+        Some(())
+    }
+}
