@@ -5,6 +5,7 @@
 #![allow(dead_code)]
 
 mod compare;
+mod lifetime;
 mod parallel;
 mod plot;
 mod report;

@@ -10,17 +10,29 @@
 
 mod sliced;
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
 pub(super) use sliced::Small;
 
 use super::{Absorption, BitUpdate, IndexlessSpec, Scheme};
 
 /// A sub-block, by what determines its cells. The default is empty.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct SubBlock {
+struct SubBlock {
     /// The bit that it stores, if it is active.
     index: Option<u16>,
     /// The sum of its levels.
     charge: u32,
+}
+
+/// The state of a block of cells.
+pub struct Block {
+    subs: Vec<SubBlock>,
+    /// The place of each bit's sub-block, if it has one.
+    owners: Vec<Option<usize>>,
+    /// The charge and place of each clear sub-block, lowest first.
+    clear: BinaryHeap<Reverse<(u32, usize)>>,
 }
 
 /// One code of the family. k must be even.
@@ -42,47 +54,64 @@ impl Indexless {
         }
     }
 
-    /// The sub-blocks of an erased block.
-    pub fn erased(&self) -> Vec<SubBlock> {
-        vec![SubBlock::default(); self.spec.n / self.spec.k]
+    pub fn erased(&self) -> Block {
+        self.block(vec![SubBlock::default(); self.spec.n / self.spec.k])
     }
 
-    /// The paper's encoding map: flips bit `index`. False if that needs an erase.
-    pub fn flip(&self, block: &mut [SubBlock], index: u16) -> bool {
-        match block.iter_mut().find(|sub| sub.index == Some(index)) {
-            Some(sub) => {
-                *sub = self.charged(index, sub.charge + 1);
-                true
-            }
-            None => self.assign(block, index).is_some(),
+    fn block(&self, subs: Vec<SubBlock>) -> Block {
+        let mut block = Block {
+            owners: vec![None; self.spec.k],
+            clear: BinaryHeap::new(),
+            subs,
+        };
+        for place in (0..block.subs.len()).rev() {
+            self.register(&mut block, place);
+        }
+        block
+    }
+
+    fn register(&self, block: &mut Block, place: usize) {
+        let SubBlock { index, charge } = block.subs[place];
+        match index {
+            Some(index) => block.owners[usize::from(index)] = Some(place),
+            None if charge < self.full => block.clear.push(Reverse((charge, place))),
+            None => {}
         }
     }
 
-    /// Gives a sub-block to bit `index`, which has none, and sets the bit.
-    fn assign(&self, block: &mut [SubBlock], index: u16) -> Option<()> {
-        let subs = || block.iter().enumerate();
-        let clear = subs()
-            .filter(|(_, sub)| sub.index.is_none() && sub.charge < self.full)
-            .min_by_key(|(_, sub)| sub.charge)
-            .map(|(place, sub)| (place, sub.charge + 1));
-        let (place, charge) = clear.or_else(|| {
-            let Scheme::Lilifcwa(version) = self.spec.scheme else {
-                return None;
-            };
-            let mut absorbed =
-                subs().filter_map(|(place, &sub)| Some((place, self.absorb(sub, index, version)?)));
-            match version {
-                Absorption::Cheapest => {
-                    absorbed.min_by_key(|&(place, charge)| charge - block[place].charge)
-                }
-                _ => absorbed.next(),
-            }
-        })?;
-        block[place] = SubBlock {
-            index: Some(index),
-            charge,
+    /// The paper's encoding map: flips bit `index`. False if that needs an erase.
+    pub fn flip(&self, block: &mut Block, index: u16) -> bool {
+        let own = block.owners[usize::from(index)];
+        let chosen = own
+            .or_else(|| block.clear.pop().map(|Reverse((_, place))| place))
+            .map(|place| (place, block.subs[place].charge + 1))
+            .or_else(|| self.choose_absorbed(&block.subs, index));
+        let Some((place, charge)) = chosen else {
+            return false;
         };
-        Some(())
+        if let Some(old) = block.subs[place].index {
+            block.owners[usize::from(old)] = None;
+        }
+        block.subs[place] = self.charged(index, charge);
+        self.register(block, place);
+        true
+    }
+
+    /// The place of the sub-block that bit `index` absorbs, and its charge afterwards.
+    fn choose_absorbed(&self, subs: &[SubBlock], index: u16) -> Option<(usize, u32)> {
+        let Scheme::Lilifcwa(version) = self.spec.scheme else {
+            return None;
+        };
+        let mut absorbed = subs
+            .iter()
+            .enumerate()
+            .filter_map(|(place, &sub)| Some((place, self.absorb(sub, index, version)?)));
+        match version {
+            Absorption::Cheapest => {
+                absorbed.min_by_key(|&(place, charge)| charge - subs[place].charge)
+            }
+            _ => absorbed.next(),
+        }
     }
 
     /// The charge at which `sub`, if it holds a zero, would hold a one for bit `index`.
@@ -146,16 +175,19 @@ impl Indexless {
     }
 
     /// Applies `change` to the sub-blocks in `cells`, and stores them if it succeeds.
-    fn edit(&self, cells: &mut [u8], change: impl FnOnce(&mut [SubBlock]) -> bool) -> bool {
+    fn edit(&self, cells: &mut [u8], change: impl FnOnce(&mut Block) -> bool) -> bool {
         let old: Vec<_> = cells
             .chunks_exact(self.spec.k)
             .map(|sub| self.parse(sub))
             .collect();
-        let mut new = old.clone();
+        let mut new = self.block(old.clone());
         if !change(&mut new) {
             return false;
         }
-        for (cells, (old, new)) in cells.chunks_exact_mut(self.spec.k).zip(old.iter().zip(new)) {
+        for (cells, (old, new)) in cells
+            .chunks_exact_mut(self.spec.k)
+            .zip(old.iter().zip(new.subs))
+        {
             if *old != new {
                 cells
                     .iter_mut()
@@ -204,7 +236,7 @@ impl BitUpdate for Indexless {
                 .filter(|&i| word[i] != stored[i])
                 .map(|i| i as u16)
                 .collect();
-            flips.sort_by_key(|&index| block.iter().all(|sub| sub.index != Some(index)));
+            flips.sort_by_key(|&index| block.owners[usize::from(index)].is_none());
             flips.into_iter().all(|index| self.flip(block, index))
         })
     }

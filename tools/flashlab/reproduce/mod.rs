@@ -4,6 +4,8 @@
 //! the same report, on any number of cores.
 
 mod floating;
+mod lilifcwa;
+mod mfc;
 
 use std::fs;
 use std::path::PathBuf;
@@ -33,12 +35,18 @@ pub struct Args {
 enum Paper {
     /// Floating codes: guaranteed rewrites, beside the theorems and bounds
     Floating,
+    /// Indexless codes with absorption: write deficiency ratios
+    Lilifcwa,
+    /// Methuselah flash codes: writes for each erase, space and gain
+    Mfc,
 }
 
 impl Paper {
     fn run(self, seed: u64) -> Result<Report> {
         match self {
             Self::Floating => floating::run(seed),
+            Self::Lilifcwa => lilifcwa::run(seed),
+            Self::Mfc => mfc::run(seed),
         }
     }
 }

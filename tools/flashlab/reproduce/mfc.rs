@@ -1,0 +1,169 @@
+//! The Methuselah Flash paper: writes for each erase, space and the gain at equal size.
+//!
+//! Our copy of the paper ends before its results. The reference column is from an independent
+//! simulation of the same codes, and is labelled so.
+
+use cflashfs::code::CodeSpec;
+use cflashfs::nand::Profile;
+use cflashfs::{Error, Result};
+
+use crate::lifetime::{self, COLUMNS, Lifetime, PAGE};
+use crate::parallel;
+use crate::plot::Plot;
+use crate::report::{Cell, Report, Table};
+
+const RUNS: usize = 20;
+const CHIP: &str = "slc-4k";
+/// Each shape of MFC: its label and its parameters.
+const SHAPES: [(&str, &str); 5] = [
+    ("rate 1/2", "rate=1/2"),
+    ("rate 2/3", "rate=2/3"),
+    ("rate 3/4", "rate=3/4"),
+    ("rate 4/5", "rate=4/5"),
+    ("rate 1/2, 2 bits", "bits=2"),
+];
+const STATES: [usize; 8] = [4, 8, 16, 32, 64, 128, 256, 512];
+
+/// The codes to compare, with the writes of the independent simulation, or those that follow
+/// from the paper's text: two for WOM, and one for each level above the lowest for waterfall.
+const CODES: [(&str, f64); 12] = [
+    ("mfc:states=4", 12.5),
+    ("mfc:states=16", 14.4),
+    ("mfc", 15.9),
+    ("mfc:states=512", 17.7),
+    ("mfc:bits=2", 4.0),
+    ("mfc:rate=2/3", 9.5),
+    ("mfc:rate=3/4", 7.2),
+    ("mfc:rate=4/5", 5.9),
+    ("mfc:levels=8", 44.0),
+    ("waterfall", 3.0),
+    ("waterfall:levels=8", 7.0),
+    ("wom", 2.0),
+];
+
+fn parse(texts: impl Iterator<Item = impl AsRef<str>>) -> Result<Vec<CodeSpec>> {
+    texts
+        .map(|text| text.as_ref().parse().map_err(Error::Invalid))
+        .collect()
+}
+
+fn measure(seed: u64, specs: &[CodeSpec]) -> Vec<Lifetime> {
+    let codes: Vec<_> = specs.iter().filter_map(CodeSpec::rewrite_code).collect();
+    parallel::map("pages", seed, &codes, |code, rng| {
+        lifetime::pure(&**code, RUNS, rng)
+    })
+}
+
+fn pages(specs: &[CodeSpec], measured: &[Lifetime]) -> Table {
+    let columns = [&["code"], &COLUMNS[..], &["reference writes"]].concat();
+    let mut table = Table::new(
+        "mfc-pages",
+        &format!("The codes alone, in a page of {PAGE} bytes"),
+        &columns,
+    );
+    for ((spec, lifetime), (_, reference)) in specs.iter().zip(measured).zip(CODES) {
+        table.row(
+            [spec.to_string().into()]
+                .into_iter()
+                .chain(lifetime.cells())
+                .chain([Cell::real(reference, 1)]),
+        );
+    }
+    table.note(format!("Random data, mean of {RUNS} runs. Gain is writes divided by space: the gain on a chip of the same size."));
+    table.note("MFC's references are from an independent simulation: our copy of the paper has no results.");
+    table
+}
+
+fn slots(seed: u64, specs: &[CodeSpec]) -> Result<Table> {
+    let chip = Profile::load(CHIP)?;
+    let measured = parallel::map("slots", seed, specs, |spec, rng| {
+        lifetime::slot(spec, &chip, RUNS, rng)
+    });
+    let columns = [&["code"], &COLUMNS[..]].concat();
+    let mut table = Table::new(
+        "mfc-slots",
+        &format!("The codes in a mount's slot on {CHIP}, with tag, ECC and seeds"),
+        &columns,
+    );
+    for (spec, lifetime) in specs.iter().zip(measured) {
+        table.row(
+            [spec.to_string().into()]
+                .into_iter()
+                .chain(lifetime.map_err(Error::Invalid)?.cells()),
+        );
+    }
+    Ok(table)
+}
+
+/// Every shape at every number of states.
+fn states(seed: u64) -> Result<(Table, Plot)> {
+    let texts = SHAPES
+        .iter()
+        .flat_map(|(_, shape)| STATES.map(|states| format!("mfc:{shape},states={states}")));
+    let measured = measure(seed, &parse(texts)?);
+    let title = "MFC's gain by the number of states";
+    let columns = [&["states"], &SHAPES.map(|shape| shape.0)[..]].concat();
+    let mut table = Table::new("mfc-states", title, &columns);
+    for (row, states) in STATES.into_iter().enumerate() {
+        let gains = measured
+            .chunks(STATES.len())
+            .map(|shape| Cell::real(shape[row].gain(), 2));
+        table.row([states.into()].into_iter().chain(gains));
+    }
+    let mut plot = Plot::new(
+        "mfc-states",
+        title,
+        "memory of the code: log₂ of its states",
+        "gain at equal size",
+    );
+    for ((label, _), shape) in SHAPES.iter().zip(measured.chunks(STATES.len())) {
+        plot.line(
+            label,
+            STATES
+                .iter()
+                .zip(shape)
+                .map(|(states, lifetime)| (states.ilog2().into(), lifetime.gain())),
+        );
+    }
+    Ok((table, plot))
+}
+
+/// Writes against space, for the codes on v-cells of four levels and WOM.
+fn trade(specs: &[CodeSpec], measured: &[Lifetime]) -> Plot {
+    let mut plot = Plot::new(
+        "mfc-writes",
+        "What space buys, at 64 states and 4 levels",
+        "space",
+        COLUMNS[0],
+    );
+    let points = |wanted: fn(&CodeSpec) -> bool| {
+        let chosen = specs
+            .iter()
+            .zip(measured)
+            .filter(move |(spec, _)| wanted(spec));
+        chosen.map(|(_, lifetime)| (lifetime.space, lifetime.writes))
+    };
+    plot.reference("no gain", [(1.0, 1.0), (6.0, 6.0)]);
+    plot.line("MFC, rates 4/5 to 1/2", points(|spec| matches!(spec, CodeSpec::Mfc(mfc) if (mfc.states, mfc.levels, mfc.bits) == (64, 4, 1))));
+    plot.line(
+        "MFC, 2 bits a cell",
+        points(|spec| matches!(spec, CodeSpec::Mfc(mfc) if mfc.bits == 2)),
+    );
+    plot.line(
+        "waterfall",
+        points(|spec| *spec == CodeSpec::Waterfall { levels: 4 }),
+    );
+    plot.line("WOM", points(|spec| *spec == CodeSpec::Wom));
+    plot
+}
+
+pub fn run(seed: u64) -> Result<Report> {
+    let specs = parse(CODES.iter().map(|code| code.0))?;
+    let measured = measure(seed, &specs);
+    let (by_states, states_plot) = states(seed)?;
+    Ok(Report {
+        title: "Methuselah Flash: coset codes on v-cells".to_owned(),
+        tables: vec![pages(&specs, &measured), by_states, slots(seed, &specs)?],
+        plots: vec![trade(&specs, &measured), states_plot],
+    })
+}
