@@ -12,7 +12,9 @@ use super::BitUpdate;
 use super::words::{OneByOne, Sliced, each};
 
 const MAX_WORD_BITS: usize = 4;
-const REFUSED: u16 = u16::MAX;
+/// Enough for the default floating code, in about 10 MB.
+const MAX_STATES: usize = 1 << 17;
+const REFUSED: u32 = u32::MAX;
 
 pub(super) struct Tabled<C> {
     plain: OneByOne<C>,
@@ -21,10 +23,10 @@ pub(super) struct Tabled<C> {
 
 struct Automaton {
     /// The state and the word of a pattern, whose bit p is plane p.
-    states: FxHashMap<u64, (u16, u8)>,
+    states: FxHashMap<u64, (u32, u8)>,
     patterns: Vec<u64>,
     /// By state and word.
-    next: Vec<[u16; 1 << MAX_WORD_BITS]>,
+    next: Vec<[u32; 1 << MAX_WORD_BITS]>,
 }
 
 impl Automaton {
@@ -68,12 +70,12 @@ impl Automaton {
     }
 
     /// The state of `pattern`, which is added if it is new. None if there are too many.
-    fn state(&mut self, pattern: u64, word: u8) -> Option<u16> {
+    fn state(&mut self, pattern: u64, word: u8) -> Option<u32> {
         let (state, _) = *self.states.entry(pattern).or_insert_with(|| {
             self.patterns.push(pattern);
-            ((self.patterns.len() - 1) as u16, word)
+            ((self.patterns.len() - 1) as u32, word)
         });
-        (state != REFUSED).then_some(state)
+        (self.patterns.len() <= MAX_STATES).then_some(state)
     }
 }
 
@@ -149,9 +151,9 @@ impl<C: BitUpdate> Sliced for Tabled<C> {
                 let word = words
                     .iter()
                     .rfold(0, |word, bits| word << 1 | (bits >> lane & 1) as usize);
-                match automaton.next[usize::from(state)][word] {
+                match automaton.next[state as usize][word] {
                     REFUSED => return false,
-                    next => *pattern = automaton.patterns[usize::from(next)],
+                    next => *pattern = automaton.patterns[next as usize],
                 }
                 lanes ^= 1 << lane;
             }

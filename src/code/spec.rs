@@ -295,10 +295,8 @@ impl<'a> Parameters<'a> {
         if n < k * k {
             let (code, least) = (self.code, k * k);
             return Err(format!(
-                "{code}: n={n} cells hold at most {} ones among k={k} bits, so arbitrary data \
-                 needs n of at least k² = {least}; {code}:k={k},n={least} holds it, and \
-                 {code}:k=4,n=24,levels=3 also fits a mount",
-                n / k
+                "{code}: a block holds at most n/k ones, so with k={k} arbitrary data needs n of at \
+                 least k² = {least}, not {n}; {code}:k=4,n=24,levels=3 works"
             ));
         }
         Ok(IndexlessSpec {

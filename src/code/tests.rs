@@ -228,7 +228,7 @@ fn bad_parameters_are_named_with_what_is_valid() {
         ("mfc:k=4", "it takes rate, states, levels, bits"),
         ("wpfa:unit=2", "from 4 to 4096"),
         ("ilifc:k=5", "an even number"),
-        ("lilifcwa:k=8,n=63", "k² = 64; lilifcwa:k=8,n=64"),
+        ("lilifcwa:k=8,n=63", "k² = 64, not 63; lilifcwa:k=4"),
     ] {
         let error = text.parse::<CodeSpec>().unwrap_err();
         assert!(error.contains(expected), "{error}");

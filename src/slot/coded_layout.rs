@@ -125,3 +125,33 @@ impl Layout {
         1 + self.payload + self.parity
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::code::CodeSpec;
+
+    /// Images depend on these. They were worked out separately, from the rule in docs/codes.md.
+    #[test]
+    fn default_layouts_are_those_of_the_format() {
+        let geometry = Geometry::of(&Profile::load("slc-4k").unwrap());
+        for (name, expected) in [
+            ("mfc", [9, 30947, 27, 153, 36]),
+            ("lilifcwa", [4, 69632, 96, 43, 16]),
+            ("floating", [6, 46421, 84, 49, 10]),
+            ("wom", [43, 6477, 58, 71, 2]),
+            ("waterfall", [21, 13263, 58, 71, 4]),
+        ] {
+            let code = name.parse::<CodeSpec>().unwrap().rewrite_code().unwrap();
+            let layout = Layout::new(&*code, geometry).unwrap();
+            let shape = [
+                layout.per_block,
+                layout.slot_bytes,
+                layout.codewords,
+                layout.payload,
+                layout.parity,
+            ];
+            assert_eq!(shape, expected, "{name}");
+        }
+    }
+}

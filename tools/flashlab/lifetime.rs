@@ -1,7 +1,7 @@
 //! How many writes of random data a rewrite code takes between erases: on its own in a page,
 //! as the papers count, and in a mount's slot, with tag, ECC and seeds.
 
-use cflashfs::code::{CodeSpec, Rewrite};
+use cflashfs::code::Rewrite;
 use cflashfs::nand::Profile;
 use cflashfs::slot::{CodedCodec, Kind, Tag};
 use fastrand::Rng;
@@ -61,33 +61,28 @@ fn mean_writes(
     f64::from(writes) / runs as f64
 }
 
-/// The code alone, with as much data as a page of cells holds. Codes too wide for a page get
-/// the least that they can store.
-pub fn pure(code: &dyn Rewrite, runs: usize, rng: &mut Rng) -> Lifetime {
-    let room = PAGE.max(code.cell_bytes(1));
-    let len = (1..=PAGE)
-        .take_while(|&len| code.cell_bytes(len) <= room)
-        .count();
+/// The code alone, with as much data as a page of cells holds. None if that is nothing.
+pub fn pure(code: &dyn Rewrite, runs: usize, rng: &mut Rng) -> Option<Lifetime> {
+    let len = (1..=PAGE).rfind(|&len| code.cell_bytes(len) <= PAGE)?;
     let size = code.cell_bytes(len);
-    Lifetime {
+    Some(Lifetime {
         writes: mean_writes(len, size, runs, rng, |data, cells| {
             code.rewrite(data, cells)
         }),
         space: size as f64 / len as f64,
-    }
+    })
 }
 
-/// A slot on `chip`, or why there is none. Its space counts all of a block that slots leave.
+/// A slot on `chip` that `write` encodes. Its space counts all of a block that slots leave.
 pub fn slot(
-    spec: &CodeSpec,
+    codec: &CodedCodec,
     chip: &Profile,
     runs: usize,
     rng: &mut Rng,
-) -> Result<Lifetime, String> {
-    let codec = CodedCodec::new(spec, chip)?;
-    let write = |data: &[u8], cells: &mut [u8]| codec.encode(TAG, data, cells);
-    Ok(Lifetime {
+    write: impl FnMut(&[u8], &mut [u8]) -> bool,
+) -> Lifetime {
+    Lifetime {
         writes: mean_writes(chip.page_size, codec.slot_bytes(), runs, rng, write),
         space: f64::from(chip.pages_per_block) / f64::from(codec.per_block()),
-    })
+    }
 }

@@ -4,6 +4,7 @@
 #![warn(clippy::print_stdout)]
 #![allow(dead_code)]
 
+mod code;
 mod compare;
 mod lifetime;
 mod parallel;
@@ -18,6 +19,7 @@ use clap::Parser;
 
 const EXAMPLES: &str = "\
 Examples:
+  flashlab code mfc:rate=2/3                 one code's writes, space and speed
   flashlab reproduce floating                our figures beside the paper's
   flashlab reproduce floating --out results  also as CSV tables and SVG plots";
 
@@ -26,12 +28,14 @@ Examples:
 #[command(name = "flashlab", version, after_help = EXAMPLES)]
 enum Command {
     Reproduce(reproduce::Args),
+    Code(code::Args),
     Compare(compare::Args),
 }
 
 fn main() -> ExitCode {
     program::main(|command| match command {
         Command::Reproduce(args) => reproduce::run(&args),
+        Command::Code(args) => code::run(&args),
         Command::Compare(args) => compare::run(&args),
     })
 }

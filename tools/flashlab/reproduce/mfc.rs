@@ -5,9 +5,10 @@
 
 use cflashfs::code::CodeSpec;
 use cflashfs::nand::Profile;
+use cflashfs::slot::CodedCodec;
 use cflashfs::{Error, Result};
 
-use crate::lifetime::{self, COLUMNS, Lifetime, PAGE};
+use crate::lifetime::{self, COLUMNS, Lifetime, PAGE, TAG};
 use crate::parallel;
 use crate::plot::Plot;
 use crate::report::{Cell, Report, Table};
@@ -47,11 +48,17 @@ fn parse(texts: impl Iterator<Item = impl AsRef<str>>) -> Result<Vec<CodeSpec>> 
         .collect()
 }
 
-fn measure(seed: u64, specs: &[CodeSpec]) -> Vec<Lifetime> {
-    let codes: Vec<_> = specs.iter().filter_map(CodeSpec::rewrite_code).collect();
-    parallel::map("pages", seed, &codes, |code, rng| {
-        lifetime::pure(&**code, RUNS, rng)
-    })
+fn measure(seed: u64, specs: &[CodeSpec]) -> Result<Vec<Lifetime>> {
+    let measured = parallel::map("pages", seed, specs, |spec, rng| {
+        let lifetime = spec
+            .rewrite_code()
+            .and_then(|code| lifetime::pure(&*code, RUNS, rng));
+        lifetime.ok_or_else(|| format!("{spec} does not fit a page"))
+    });
+    measured
+        .into_iter()
+        .map(|lifetime| lifetime.map_err(Error::Invalid))
+        .collect()
 }
 
 fn pages(specs: &[CodeSpec], measured: &[Lifetime]) -> Table {
@@ -77,7 +84,11 @@ fn pages(specs: &[CodeSpec], measured: &[Lifetime]) -> Table {
 fn slots(seed: u64, specs: &[CodeSpec]) -> Result<Table> {
     let chip = Profile::load(CHIP)?;
     let measured = parallel::map("slots", seed, specs, |spec, rng| {
-        lifetime::slot(spec, &chip, RUNS, rng)
+        CodedCodec::new(spec, &chip).map(|codec| {
+            lifetime::slot(&codec, &chip, RUNS, rng, |data, cells| {
+                codec.encode(TAG, data, cells)
+            })
+        })
     });
     let columns = [&["code"], &COLUMNS[..]].concat();
     let mut table = Table::new(
@@ -100,7 +111,7 @@ fn states(seed: u64) -> Result<(Table, Plot)> {
     let texts = SHAPES
         .iter()
         .flat_map(|(_, shape)| STATES.map(|states| format!("mfc:{shape},states={states}")));
-    let measured = measure(seed, &parse(texts)?);
+    let measured = measure(seed, &parse(texts)?)?;
     let title = "MFC's gain by the number of states";
     let columns = [&["states"], &SHAPES.map(|shape| shape.0)[..]].concat();
     let mut table = Table::new("mfc-states", title, &columns);
@@ -159,7 +170,7 @@ fn trade(specs: &[CodeSpec], measured: &[Lifetime]) -> Plot {
 
 pub fn run(seed: u64) -> Result<Report> {
     let specs = parse(CODES.iter().map(|code| code.0))?;
-    let measured = measure(seed, &specs);
+    let measured = measure(seed, &specs)?;
     let (by_states, states_plot) = states(seed)?;
     Ok(Report {
         title: "Methuselah Flash: coset codes on v-cells".to_owned(),
