@@ -35,9 +35,14 @@ impl Wpfa {
     /// Writes the formatted `data` to `out`, and its flags to `flags`.
     pub fn encode(self, data: &[u8], side: PageSide, out: &mut [u8], flags: &mut [u8]) {
         #[cfg(target_arch = "x86_64")]
-        if self.unit == 32 && is_x86_feature_detected!("avx2") {
+        if matches!(self.unit, 32 | 64) && is_x86_feature_detected!("avx2") {
+            let kernel = if self.unit == 32 {
+                avx2::encode::<32>
+            } else {
+                avx2::encode::<64>
+            };
             // SAFETY: the processor has AVX2.
-            return unsafe { avx2::encode(data, complement(side), out, flags) };
+            return unsafe { kernel(data, complement(side), out, flags) };
         }
         self.encode_words(data, side, out, flags);
     }
@@ -45,9 +50,14 @@ impl Wpfa {
     /// Undoes [`Self::encode`].
     pub fn decode(self, stored: &[u8], flags: &[u8], side: PageSide, out: &mut [u8]) {
         #[cfg(target_arch = "x86_64")]
-        if self.unit == 32 && is_x86_feature_detected!("avx2") {
+        if matches!(self.unit, 32 | 64) && is_x86_feature_detected!("avx2") {
+            let kernel = if self.unit == 32 {
+                avx2::decode::<32>
+            } else {
+                avx2::decode::<64>
+            };
             // SAFETY: the processor has AVX2.
-            return unsafe { avx2::decode(stored, flags, complement(side), out) };
+            return unsafe { kernel(stored, flags, complement(side), out) };
         }
         self.transform(stored, flags, side, out);
     }
@@ -92,7 +102,7 @@ impl Wpfa {
     }
 }
 
-/// The unit of every built-in chip, eight at a time.
+/// Units of 32 and 64 bits, which chips get by default. Eight units, `UNIT` bytes, share a flag byte.
 #[cfg(target_arch = "x86_64")]
 mod avx2 {
     use std::arch::x86_64::*;
@@ -112,50 +122,86 @@ mod avx2 {
         unsafe { transmute(*bytes) }
     }
 
+    /// Ones in the lanes of the units whose flag is 1, and those flags as bits.
     #[target_feature(enable = "avx2")]
-    pub fn encode(data: &[u8], complement: u64, out: &mut [u8], flags: &mut [u8]) {
+    fn judge<const UNIT: usize>(units: __m256i) -> (__m256i, i32) {
         let ones_in = _mm256_broadcastsi128_si256(_mm_setr_epi8(
             0, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4,
         ));
-        for ((units, out), flags) in data
-            .as_chunks()
-            .0
-            .iter()
-            .zip(out.as_chunks_mut().0)
-            .zip(flags)
-        {
-            let units = load(units);
-            let count = |nibbles| {
-                _mm256_shuffle_epi8(ones_in, _mm256_and_si256(nibbles, _mm256_set1_epi8(15)))
-            };
-            let bytes = _mm256_add_epi8(count(units), count(_mm256_srli_epi16::<4>(units)));
+        let count =
+            |nibbles| _mm256_shuffle_epi8(ones_in, _mm256_and_si256(nibbles, _mm256_set1_epi8(15)));
+        let bytes = _mm256_add_epi8(count(units), count(_mm256_srli_epi16::<4>(units)));
+        if UNIT == 32 {
             let ones = _mm256_madd_epi16(
                 _mm256_maddubs_epi16(bytes, _mm256_set1_epi8(1)),
                 _mm256_set1_epi16(1),
             );
             // Bit 4 of the count is the flag.
             let flagged = _mm256_srai_epi32::<31>(_mm256_slli_epi32::<27>(ones));
-            *flags = _mm256_movemask_ps(_mm256_castsi256_ps(flagged)) as u8 ^ complement as u8;
-            *out = apply(units, flagged, complement);
+            (flagged, _mm256_movemask_ps(_mm256_castsi256_ps(flagged)))
+        } else {
+            let (ones, half) = (
+                _mm256_sad_epu8(bytes, _mm256_setzero_si256()),
+                _mm256_set1_epi64x(32),
+            );
+            let flagged = _mm256_cmpeq_epi64(_mm256_and_si256(ones, half), half);
+            (flagged, _mm256_movemask_pd(_mm256_castsi256_pd(flagged)))
         }
     }
 
     #[target_feature(enable = "avx2")]
-    pub fn decode(stored: &[u8], flags: &[u8], complement: u64, out: &mut [u8]) {
-        let bits = _mm256_setr_epi32(1, 2, 4, 8, 16, 32, 64, 128);
-        for ((units, out), flags) in stored
-            .as_chunks()
+    pub fn encode<const UNIT: usize>(
+        data: &[u8],
+        complement: u64,
+        out: &mut [u8],
+        flags: &mut [u8],
+    ) {
+        let groups = data
+            .as_chunks::<UNIT>()
             .0
             .iter()
-            .zip(out.as_chunks_mut().0)
-            .zip(flags)
-        {
-            let flags = _mm256_set1_epi32((flags ^ complement as u8).into());
-            *out = apply(
-                load(units),
-                _mm256_cmpeq_epi32(_mm256_and_si256(flags, bits), bits),
-                complement,
-            );
+            .zip(out.as_chunks_mut::<UNIT>().0);
+        for ((group, out), flags) in groups.zip(flags) {
+            let mut byte = complement as u8;
+            for (half, (units, out)) in group
+                .as_chunks()
+                .0
+                .iter()
+                .zip(out.as_chunks_mut().0)
+                .enumerate()
+            {
+                let units = load(units);
+                let (flagged, bits) = judge::<UNIT>(units);
+                byte ^= (bits as u8) << (4 * half);
+                *out = apply(units, flagged, complement);
+            }
+            *flags = byte;
+        }
+    }
+
+    #[target_feature(enable = "avx2")]
+    pub fn decode<const UNIT: usize>(stored: &[u8], flags: &[u8], complement: u64, out: &mut [u8]) {
+        let bits = match UNIT {
+            32 => _mm256_setr_epi32(1, 2, 4, 8, 16, 32, 64, 128),
+            _ => _mm256_setr_epi32(1, 1, 2, 2, 4, 4, 8, 8),
+        };
+        let groups = stored
+            .as_chunks::<UNIT>()
+            .0
+            .iter()
+            .zip(out.as_chunks_mut::<UNIT>().0);
+        for ((group, out), flags) in groups.zip(flags) {
+            for (half, (units, out)) in group
+                .as_chunks()
+                .0
+                .iter()
+                .zip(out.as_chunks_mut().0)
+                .enumerate()
+            {
+                let flags = _mm256_set1_epi32(i32::from(flags ^ complement as u8) >> (4 * half));
+                let flagged = _mm256_cmpeq_epi32(_mm256_and_si256(flags, bits), bits);
+                *out = apply(load(units), flagged, complement);
+            }
         }
     }
 }

@@ -17,6 +17,10 @@ pub(super) struct Bch {
     log: Vec<u16>,
     /// The remainder of each byte, followed by 0 to 7 zero bytes.
     remainders: Box<[[u128; 256]; 8]>,
+    /// For each word of a sector, the low and the high half of x^(its last degree - 1) modulo the
+    /// generator. A carry-less product of reflected words supplies the missing x.
+    #[cfg(target_arch = "x86_64")]
+    weights: [[u64; 64]; 2],
 }
 
 pub(super) static BCH: LazyLock<Bch> = LazyLock::new(Bch::new);
@@ -30,6 +34,8 @@ impl Bch {
             exp: powers.take(2 * ORDER).collect(),
             log: vec![0; ORDER + 1],
             remainders: Box::new([[0; 256]; 8]),
+            #[cfg(target_arch = "x86_64")]
+            weights: [[0; 64]; 2],
         };
         (0..ORDER).for_each(|power| bch.log[usize::from(bch.exp[power])] = power as u16);
         // The generator's roots are the odd powers below 16, and their conjugates.
@@ -54,6 +60,11 @@ impl Bch {
             let shift = |state: u128, _| state >> 1 ^ if state & 1 == 1 { feedback } else { 0 };
             *table = std::array::from_fn(|byte| (0..8 * (zeros + 1)).fold(byte as u128, shift));
         }
+        #[cfg(target_arch = "x86_64")]
+        (0..64).rfold(1, |weight: u128, at| {
+            (bch.weights[0][at], bch.weights[1][at]) = (weight as u64, (weight >> 64) as u64);
+            bch.step(weight, [0; 8])
+        });
         bch
     }
 
@@ -90,6 +101,10 @@ impl Bch {
 
     /// The remainder of a whole sector.
     pub fn sector(&self, sector: &[u8; 512]) -> u128 {
+        #[cfg(target_arch = "x86_64")]
+        if let Some([low, high]) = clmul::weigh(sector, &self.weights) {
+            return self.step(low, [0; 8]) ^ high;
+        }
         self.extend(0, sector)
     }
 
@@ -105,6 +120,9 @@ impl Bch {
                 .fold(0, |sum, degree| sum ^ self.exp[(n + 1) * degree])
         });
         let (locator, errors) = self.locator(&syndromes);
+        if errors > STRENGTH || !self.splits(&locator[..=errors]) {
+            return None;
+        }
         let bits = 8 * len + PARITY_BITS;
         let is_root = |degree: &usize| {
             let term = |(n, &factor)| self.mul(factor, self.exp[ORDER - n * degree % ORDER]);
@@ -115,12 +133,34 @@ impl Bch {
                 .fold(0, |sum, term| sum ^ term)
                 == 0
         };
-        let wrong: Vec<usize> = (0..if errors <= STRENGTH { bits } else { 0 })
+        let wrong: Vec<usize> = (0..bits)
             .filter(is_root)
             .take(errors)
             .map(|degree| bits - 1 - degree)
             .collect();
         (wrong.len() == errors).then_some(wrong)
+    }
+
+    /// Whether `locator` has as many roots as its degree, that is, divides x^(2^13) - x. This
+    /// turns garbage away for a small part of what the search for roots costs.
+    fn splits(&self, locator: &[u16]) -> bool {
+        let degree = locator.len() - 1;
+        if degree < 2 {
+            return true;
+        }
+        let mut x = [0; 2 * STRENGTH];
+        x[1] = 1;
+        // Reversed, the locator is monic and has the inverse roots.
+        let square = |power: [u16; 2 * STRENGTH], _| {
+            let mut next = [0; 2 * STRENGTH];
+            (0..degree).for_each(|at| next[2 * at] = self.mul(power[at], power[at]));
+            for top in (degree..2 * degree - 1).rev() {
+                let lead = next[top];
+                (0..=degree).for_each(|at| next[top - at] ^= self.mul(lead, locator[at]));
+            }
+            next
+        };
+        (0..13).fold(x, square) == x
     }
 
     /// Berlekamp-Massey: the polynomial whose roots locate the errors, and their number.
@@ -142,5 +182,92 @@ impl Bch {
             locator = next;
         }
         (locator, errors)
+    }
+}
+
+/// A sector's remainder as a sum of independent carry-less products.
+#[cfg(target_arch = "x86_64")]
+mod clmul {
+    use std::arch::x86_64::*;
+    use std::mem::transmute;
+
+    /// For each row of `weights`, the sum of each word times its weight, if the processor can.
+    pub fn weigh(sector: &[u8; 512], weights: &[[u64; 64]; 2]) -> Option<[u128; 2]> {
+        if is_x86_feature_detected!("vpclmulqdq") && is_x86_feature_detected!("avx2") {
+            // SAFETY: the processor has both features.
+            return Some(weights.each_ref().map(|row| unsafe { wide(sector, row) }));
+        }
+        // SAFETY: it runs only if the processor has the feature.
+        is_x86_feature_detected!("pclmulqdq")
+            .then(|| weights.each_ref().map(|row| unsafe { narrow(sector, row) }))
+    }
+
+    #[target_feature(enable = "pclmulqdq")]
+    pub fn narrow(sector: &[u8; 512], weights: &[u64; 64]) -> u128 {
+        let mut sum = _mm_setzero_si128();
+        for (words, weights) in sector.as_chunks().0.iter().zip(weights.as_chunks().0) {
+            // SAFETY: all three types are 16 plain bytes.
+            let (a, b) = unsafe {
+                (
+                    transmute::<[u8; 16], __m128i>(*words),
+                    transmute::<[u64; 2], __m128i>(*weights),
+                )
+            };
+            let pair = _mm_xor_si128(
+                _mm_clmulepi64_si128::<0>(a, b),
+                _mm_clmulepi64_si128::<0x11>(a, b),
+            );
+            sum = _mm_xor_si128(sum, pair);
+        }
+        // SAFETY: both types are 16 plain bytes.
+        unsafe { transmute(sum) }
+    }
+
+    #[target_feature(enable = "avx2,vpclmulqdq")]
+    fn wide(sector: &[u8; 512], weights: &[u64; 64]) -> u128 {
+        let mut sum = _mm256_setzero_si256();
+        for (words, weights) in sector.as_chunks().0.iter().zip(weights.as_chunks().0) {
+            // SAFETY: all three types are 32 plain bytes.
+            let (a, b) = unsafe {
+                (
+                    transmute::<[u8; 32], __m256i>(*words),
+                    transmute::<[u64; 4], __m256i>(*weights),
+                )
+            };
+            let pairs = _mm256_xor_si256(
+                _mm256_clmulepi64_epi128::<0>(a, b),
+                _mm256_clmulepi64_epi128::<0x11>(a, b),
+            );
+            sum = _mm256_xor_si256(sum, pairs);
+        }
+        // SAFETY: both types are 32 plain bytes.
+        let [low, high]: [u128; 2] = unsafe { transmute(sum) };
+        low ^ high
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn carry_less_products_give_the_remainder_of_long_division() {
+        let (mut rng, mut sector) = (fastrand::Rng::with_seed(1), [0; 512]);
+        for _ in 0..100 {
+            rng.fill(&mut sector);
+            let by_bytes = sector
+                .chunks(1)
+                .fold(0, |state, byte| BCH.extend(state, byte));
+            assert_eq!(BCH.sector(&sector), by_bytes);
+            #[cfg(target_arch = "x86_64")]
+            if is_x86_feature_detected!("pclmulqdq") {
+                // SAFETY: the processor has the feature.
+                let narrow = BCH
+                    .weights
+                    .each_ref()
+                    .map(|row| unsafe { clmul::narrow(&sector, row) });
+                assert_eq!(clmul::weigh(&sector, &BCH.weights), Some(narrow));
+            }
+        }
     }
 }

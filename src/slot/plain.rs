@@ -235,6 +235,16 @@ mod tests {
     }
 
     #[test]
+    fn erased_cells_and_garbage_hold_nothing() {
+        let codec = PlainCodec::wpfa(2048, 128, None).unwrap();
+        let (mut rng, mut cells, mut out) = (Rng::with_seed(1), [0; 2048 + 128], [0; 2048]);
+        for _ in 0..5000 {
+            assert_eq!(codec.decode(&cells, PageSide::Lower, &mut out), None);
+            rng.fill(&mut cells);
+        }
+    }
+
+    #[test]
     fn the_default_unit_is_the_smallest_that_fits() {
         // 256 spare bytes less 104 of parity and 12 of tag hold 128 of flags, and not 256.
         assert_eq!(PlainCodec::wpfa(4096, 256, None).unwrap().unit(), Some(32));
