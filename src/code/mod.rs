@@ -5,6 +5,7 @@ mod bit_update;
 pub mod floating;
 mod indexless;
 mod mfc;
+pub mod pattern;
 mod rewrite;
 mod spec;
 #[cfg(test)]

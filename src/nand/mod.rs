@@ -4,6 +4,7 @@
 //! NAND's own bit values are the complement. The chip refuses whatever a real one forbids,
 //! so every wear figure is that of a legal sequence of operations.
 
+pub mod ageing;
 mod backing;
 mod chip;
 mod faults;

@@ -1,0 +1,226 @@
+//! Flipped bits and retention loss. The same seed on the same chip changes the same cells.
+//!
+//! The direction of retention errors follows the WPFA paper. The rates are our own model, chosen
+//! to be plausible; they are not measurements. A cell loses one level with probability
+//!
+//! ```text
+//! 1 - exp(-years * 4e-6 * (1 + 249 * wear^2) * leak)        wear = erases / endurance
+//!
+//! cell          reads (upper, lower)   leak   error
+//! MLC level 3   10                     1      upper page, 1 to 0
+//! MLC level 2   00                     0.4    lower page, 0 to 1
+//! MLC level 1   01                     0.1    upper page, 0 to 1
+//! SLC, charged  0                      0.5    0 to 1
+//! ```
+//!
+//! An MLC lower page whose upper page is not yet programmed leaks as SLC does. On random data, a
+//! sector of a block at its endurance gains about one error a year, and a fresh one 250 times
+//! fewer. One call takes at most one level from a cell.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::{BlockId, CellKind, Chip};
+use crate::{Error, Result};
+
+pub const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
+/// The yearly loss of the highest level in a fresh block.
+const FRESH_RATE: f64 = 4e-6;
+/// How many times faster a block leaks at its endurance.
+const WORN_FACTOR: f64 = 250.0;
+const MLC_LEAK: [f64; 3] = [0.1, 0.4, 1.0];
+const SLC_LEAK: f64 = 0.5;
+
+/// Flips `count` distinct cells of programmed pages, one in each of `count` equal stretches.
+pub fn flip_bits(chip: &mut Chip, count: u64, seed: u64) -> Result<u64> {
+    let page_cells = 8 * chip.profile().raw_page() as u64;
+    let blocks = chip.block_counters()?;
+    let sizes = blocks
+        .iter()
+        .map(|block| u64::from(block.pages_used) * page_cells);
+    let total: u64 = sizes.clone().sum();
+    if count > total {
+        return Err(Error::Invalid(format!(
+            "cannot flip {count} bits; the programmed pages have {total} cells, so give from 0 to {total}"
+        )));
+    }
+    let mut rng = Rng::with_seed(seed);
+    let border =
+        |stretch: u64| (u128::from(stretch) * u128::from(total) / u128::from(count)) as u64;
+    let mut chosen = (0..count)
+        .map(|n| rng.u64(border(n)..border(n + 1)))
+        .peekable();
+    let mut start = 0;
+    for (block, size) in (0..).map(BlockId).zip(sizes) {
+        let inside = |cell: &u64| *cell < start + size;
+        if chosen.peek().is_some_and(inside) {
+            let cells = chip.disturb(block)?;
+            while let Some(cell) = chosen.next_if(inside) {
+                cells[((cell - start) / 8) as usize] ^= 1 << (cell % 8);
+            }
+        }
+        start += size;
+    }
+    Ok(count)
+}
+
+/// Lets programmed pages leak for `time`, and returns the number of cells that lost a level.
+pub fn age(chip: &mut Chip, time: Duration, seed: u64) -> Result<u64> {
+    let profile = chip.profile().clone();
+    let (raw, years) = (profile.raw_page(), time.div_duration_f64(YEAR));
+    let in_row = if profile.cell == CellKind::Mlc { 2 } else { 1 };
+    let (mut rng, mut changed) = (Rng::with_seed(seed), 0);
+    for (block, counters) in (0..).map(BlockId).zip(chip.block_counters()?) {
+        if counters.pages_used == 0 {
+            continue;
+        }
+        let wear = f64::from(counters.erases) / f64::from(profile.endurance);
+        let dose = years * FRESH_RATE * (1.0 + (WORN_FACTOR - 1.0) * wear * wear);
+        let used = &mut chip.disturb(block)?[..counters.pages_used as usize * raw];
+        for row in used.chunks_mut(in_row * raw) {
+            changed += match row.split_at_mut(raw) {
+                (page, []) => leak_slc(page, dose, &mut rng),
+                (lower, upper) => leak_mlc(lower, upper, dose, &mut rng),
+            };
+        }
+    }
+    Ok(changed)
+}
+
+/// The byte and bit of the next cell from `*next` on that `dose` strikes, each with probability
+/// 1 - exp(-dose). Jumping there makes the cost that of the strikes, and not of the cells.
+fn strike(next: &mut usize, len: usize, dose: f64, rng: &mut Rng) -> Option<(usize, u8)> {
+    let gap = -(1.0 - rng.f64()).ln() / dose;
+    (gap < (8 * len - *next) as f64).then(|| {
+        let cell = *next + gap as usize;
+        *next = cell + 1;
+        (cell / 8, 1 << (cell % 8))
+    })
+}
+
+fn leak_slc(page: &mut [u8], dose: f64, rng: &mut Rng) -> u64 {
+    let (mut next, mut changed) = (0, 0);
+    while let Some((at, bit)) = strike(&mut next, page.len(), dose * SLC_LEAK, rng) {
+        changed += u64::from(page[at] & bit != 0);
+        page[at] &= !bit;
+    }
+    changed
+}
+
+fn leak_mlc(lower: &mut [u8], upper: &mut [u8], dose: f64, rng: &mut Rng) -> u64 {
+    // Strikes come at the highest level's rate, and lower levels withstand some of them.
+    let [one, two, three] = MLC_LEAK.map(|leak| (-dose * leak).exp_m1() / (-dose).exp_m1());
+    let (mut next, mut changed) = (0, 0);
+    while let Some((at, bit)) = strike(&mut next, lower.len(), dose, rng) {
+        let (byte, chance) = match (upper[at] & bit != 0, lower[at] & bit != 0) {
+            (false, false) => continue,
+            (true, false) => (&mut upper[at], one),
+            (true, true) => (&mut lower[at], two),
+            (false, true) => (&mut upper[at], three),
+        };
+        if rng.f64() < chance {
+            *byte ^= bit;
+            changed += 1;
+        }
+    }
+    changed
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::nand::{Cause, ChipSpec, Profile};
+
+    /// Three blocks, of which 0 and 2 have `pages` pages whose bytes alternate between `fills`.
+    fn chip(name: &str, erases: u32, pages: u32, fills: [u8; 2]) -> Chip {
+        let profile = Profile {
+            endurance: 10,
+            pages_per_block: 64,
+            ..Profile::load(name).unwrap()
+        };
+        let (size, raw) = (3 * profile.block_size(), profile.raw_page());
+        let mut chip = Chip::in_memory(ChipSpec::new(profile, size, false).unwrap()).unwrap();
+        for block in [BlockId(0), BlockId(2)] {
+            (0..erases).for_each(|_| chip.erase(block).unwrap());
+            for page in 0..pages {
+                let cells = vec![fills[page as usize % 2]; raw];
+                chip.program(block.page(page), &cells, Cause::Data).unwrap();
+            }
+        }
+        chip
+    }
+
+    fn cells(chip: &Chip) -> Vec<u8> {
+        let block = |n| {
+            chip.peek(BlockId(n), 0..chip.profile().raw_block())
+                .unwrap()
+        };
+        (0..3).map(block).collect::<Vec<_>>().concat()
+    }
+
+    fn charged(cells: &[u8]) -> u64 {
+        cells.iter().map(|byte| u64::from(byte.count_ones())).sum()
+    }
+
+    #[test]
+    fn flips_fall_one_in_each_stretch_of_the_programmed_pages() {
+        let mut chip = chip("slc-2k", 0, 2, [0, 0]);
+        // Four pages of 2,176 bytes are 68 stretches of 128.
+        assert_eq!(flip_bits(&mut chip, 68, 1).unwrap(), 68);
+        let all = cells(&chip);
+        let used = [&all[..2 * 2176], &all[128 * 2176..130 * 2176]].concat();
+        assert!(used.chunks(128).all(|stretch| charged(stretch) == 1));
+        assert_eq!(charged(&all), 68);
+    }
+
+    #[test]
+    fn every_programmed_cell_can_be_flipped_and_no_more() {
+        let (mut chip, total) = (chip("slc-2k", 0, 1, [0, 0]), 2 * 8 * 2176);
+        let refusal = flip_bits(&mut chip, total + 1, 1).unwrap_err().to_string();
+        assert!(refusal.contains("from 0 to 34816"), "{refusal}");
+        assert_eq!(flip_bits(&mut chip, 0, 1).unwrap(), 0);
+        flip_bits(&mut chip, total, 1).unwrap();
+        assert_eq!(charged(&cells(&chip)), total);
+    }
+
+    #[test]
+    fn each_level_leaks_at_its_stated_rate_into_the_level_below() {
+        // The charge of (lower, upper) pages, the page that errs, and the rate at endurance.
+        for (name, fills, side, rate) in [
+            ("mlc-8k", [0xFF, 0], 1, 1e-3),
+            ("mlc-8k", [0xFF, 0xFF], 0, 4e-4),
+            ("mlc-8k", [0, 0xFF], 1, 1e-4),
+            ("mlc-8k", [0, 0], 0, 0.0),
+            ("slc-4k", [0xFF, 0], 0, 5e-4),
+        ] {
+            let mut chip = chip(name, 10, 64, fills);
+            let (before, raw) = (cells(&chip), chip.profile().raw_page());
+            let changed = age(&mut chip, 10 * YEAR, 1).unwrap();
+            let mut errors = [0, 0];
+            for (at, (old, new)) in before.iter().zip(cells(&chip)).enumerate() {
+                errors[at / raw % 2] += u64::from((old ^ new).count_ones());
+            }
+            assert_eq!((errors[side], errors[1 - side]), (changed, 0));
+            let expected = 10.0 * rate * (64 * 8 * raw) as f64;
+            assert!(
+                (changed as f64 - expected).abs() <= 0.05 * expected,
+                "{name} {fills:?}: {changed}"
+            );
+        }
+    }
+
+    #[test]
+    fn loss_follows_the_seed_the_wear_and_the_time() {
+        let aged = |erases, time, seed| {
+            let mut chip = chip("mlc-8k", erases, 3, [0xFF, 0]);
+            (age(&mut chip, time, seed).unwrap(), cells(&chip))
+        };
+        let worn = aged(10, YEAR, 1);
+        assert!(worn == aged(10, YEAR, 1) && worn != aged(10, YEAR, 2));
+        assert!(worn.0 > 150 && aged(0, YEAR, 1).0 < 8);
+        assert_eq!(aged(10, Duration::ZERO, 1).0, 0);
+        // In each of two blocks, a whole row and a lone lower page.
+        assert_eq!(aged(0, Duration::MAX, 1).0, 4 * 8 * 8832);
+    }
+}
