@@ -79,7 +79,7 @@ pub struct NewImage {
 }
 
 /// Where a symbolic link leads, whether or not anything is there.
-fn follow(path: &Path) -> PathBuf {
+pub fn follow(path: &Path) -> PathBuf {
     let mut path = path.to_owned();
     for _ in 0..40 {
         let Ok(target) = fs::read_link(&path) else {

@@ -13,6 +13,7 @@ mod inode;
 mod names;
 mod node;
 mod orphan;
+mod salvage;
 mod space;
 mod tree;
 mod txn;
@@ -32,9 +33,10 @@ use crate::nand::{Access, Chip};
 use crate::slot::Page;
 use crate::{Error, Result};
 pub use check::{Problem, Report};
-pub use format::{FormatOptions, NewImage, capacity};
+pub use format::{FormatOptions, NewImage, capacity, follow};
 use head::{Geometry, HEAD_PAGE, Head};
 pub use types::{Attr, DirEntry, FileKind, InodeId, NewFile, Rename, SetAttr, Usage};
+pub(crate) use types::{join_time, split_time};
 
 /// The filesystem in an image, used without a mount.
 ///

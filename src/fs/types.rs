@@ -145,7 +145,7 @@ pub struct Usage {
 }
 
 /// Seconds and nanoseconds since 1970, as `stat` has them.
-pub(super) fn split_time(time: SystemTime) -> (i64, u32) {
+pub(crate) fn split_time(time: SystemTime) -> (i64, u32) {
     let nanos = match time.duration_since(UNIX_EPOCH) {
         Ok(after) => after.as_nanos() as i128,
         Err(before) => -(before.duration().as_nanos() as i128),
@@ -157,7 +157,7 @@ pub(super) fn split_time(time: SystemTime) -> (i64, u32) {
 }
 
 /// Times beyond a billion years are clamped, so that no arithmetic on them overflows.
-pub(super) fn join_time(seconds: i64, nanos: u32) -> SystemTime {
+pub(crate) fn join_time(seconds: i64, nanos: u32) -> SystemTime {
     let whole = Duration::from_secs(seconds.unsigned_abs().min(1 << 55));
     let whole = if seconds < 0 {
         UNIX_EPOCH - whole

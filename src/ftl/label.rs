@@ -18,9 +18,9 @@ use crate::nand::{BlockId, Cause, Chip, ChipSpec, FORMAT_VERSION, PageSide, Prof
 use crate::slot::{Kind, PlainCodec, Tag};
 use crate::{Error, Result};
 
-const MAGIC: &[u8; 16] = b"cflashfs journal";
+pub(crate) const LABEL_MAGIC: &[u8; 16] = b"cflashfs journal";
 /// Two copies, in different cells even on MLC.
-const COPIES: [u32; 2] = [0, 2];
+pub(crate) const LABEL_COPIES: [u32; 2] = [0, 2];
 /// The pages of a journal's first block that come before its frames.
 pub(super) const LABEL_PAGES: u32 = 4;
 
@@ -109,7 +109,7 @@ impl Head {
         ];
         let flags = [*mapping as u8, self.closing.into(), code.len() as u8];
         let mut data = [
-            MAGIC,
+            LABEL_MAGIC,
             words.map(u32::to_le_bytes).as_flattened(),
             &flags,
             code.as_bytes(),
@@ -126,7 +126,7 @@ impl Head {
             PageSide::Lower,
             &mut cells,
         );
-        for page in COPIES {
+        for page in LABEL_COPIES {
             chip.program(self.block.page(page), &cells, Cause::Commit)?;
             super::journal::skip_page(chip, self.block.page(page + 1))?;
         }
@@ -135,7 +135,7 @@ impl Head {
 
     fn decode(profile: &Profile, block: BlockId, cells: &[u8]) -> Result<Option<Self>> {
         // Most pages are something else, and the ECC is slow to say so.
-        let distance: u32 = MAGIC
+        let distance: u32 = LABEL_MAGIC
             .iter()
             .zip(cells)
             .map(|(want, charge)| (want ^ !charge).count_ones())
@@ -148,7 +148,7 @@ impl Head {
         if decoded.is_none_or(|found| found.tag.kind != Kind::Label) {
             return Ok(None);
         }
-        let mut fields = Reader::new(&data[MAGIC.len()..], "the label");
+        let mut fields = Reader::new(&data[LABEL_MAGIC.len()..], "the label");
         let found = fields.u32()?;
         if found > FORMAT_VERSION {
             return Err(Error::NewerFormat {
@@ -188,7 +188,9 @@ impl Head {
             .map(BlockId);
         candidates.filter_map(|block| {
             let copy = |page| Self::decode(chip.profile(), block, &chip.read(block.page(page))?);
-            COPIES.into_iter().find_map(|page| copy(page).transpose())
+            LABEL_COPIES
+                .into_iter()
+                .find_map(|page| copy(page).transpose())
         })
     }
 }
@@ -201,7 +203,7 @@ impl Label {
 
     /// The label in one raw block, given as charge, if it has one.
     pub fn in_block(profile: &Profile, cells: &[u8]) -> Result<Option<Self>> {
-        let pages = COPIES
+        let pages = LABEL_COPIES
             .iter()
             .filter_map(|&page| cells.chunks_exact(profile.raw_page()).nth(page as usize));
         let head = pages

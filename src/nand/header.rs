@@ -24,7 +24,7 @@ use crate::{Error, Result};
 pub const FORMAT_VERSION: u32 = 1;
 pub(super) const METER: usize = 2048;
 pub(super) const HEADER_BYTES: usize = 4096;
-const MAGIC: &[u8; 8] = b"CFLASHFS";
+pub const IMAGE_MAGIC: &[u8; 8] = b"CFLASHFS";
 /// These keep the mapping table within a few hundred MiB, and its entries within 32 bits.
 const MAX_PAGES: u64 = 1 << 26;
 const MAX_BLOCKS: u64 = 1 << 21;
@@ -99,13 +99,18 @@ impl ChipSpec {
     pub(super) fn to_header(&self) -> Result<Vec<u8>> {
         let text = serde_json::to_vec(self).map_err(|error| Error::Invalid(error.to_string()))?;
         let fields = [FORMAT_VERSION, text.len() as u32, crc32fast::hash(&text)];
-        Ok([MAGIC, fields.map(u32::to_le_bytes).as_flattened(), &text].concat())
+        Ok([
+            IMAGE_MAGIC,
+            fields.map(u32::to_le_bytes).as_flattened(),
+            &text,
+        ]
+        .concat())
     }
 
     /// Reads the first bytes of a file of `len` bytes.
     pub(super) fn from_header(header: &[u8], len: u64, path: &Path) -> Result<Self> {
         let path = path.display();
-        let Some(fields) = header.strip_prefix(MAGIC) else {
+        let Some(fields) = header.strip_prefix(IMAGE_MAGIC) else {
             return Err(Error::Invalid(format!(
                 "{path} is not a cflashfs image; `cflashfs format` makes one"
             )));

@@ -18,7 +18,7 @@ mod tests;
 #[cfg(test)]
 pub(crate) use chip::Event;
 pub use chip::{Access, Chip, Span};
-pub use header::{ChipSpec, FORMAT_VERSION};
+pub use header::{ChipSpec, FORMAT_VERSION, IMAGE_MAGIC};
 pub use meter::{BlockCounters, Cause, Counter};
 pub use profile::{CellKind, PageSide, Profile};
 
