@@ -6,6 +6,9 @@
 pub mod fuse;
 
 #[doc(hidden)]
+pub mod image;
+
+#[doc(hidden)]
 pub mod fs;
 
 #[doc(hidden)]

@@ -32,6 +32,11 @@ enum Command {
     Umount(cli::umount::Args),
     Format(cli::format::Args),
     Check(cli::check::Args),
+    Pack(cli::pack::Args),
+    Unpack(cli::unpack::Args),
+    Ls(cli::ls::Args),
+    Dump(cli::dump::Args),
+    Load(cli::load::Args),
 }
 
 /// mount(8) calls `cflashfs IMG DIR -o OPTIONS`, without a command.
@@ -50,5 +55,10 @@ fn main() -> ExitCode {
         Command::Umount(args) => cli::umount::run(args),
         Command::Format(args) => cli::format::run(args),
         Command::Check(args) => cli::check::run(args),
+        Command::Pack(args) => cli::pack::run(args),
+        Command::Unpack(args) => cli::unpack::run(args),
+        Command::Ls(args) => cli::ls::run(args),
+        Command::Dump(args) => cli::dump::run(args),
+        Command::Load(args) => cli::load::run(args),
     })
 }

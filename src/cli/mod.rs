@@ -2,6 +2,12 @@
 
 pub mod check;
 mod daemon;
+pub mod dump;
 pub mod format;
+pub mod load;
+pub mod ls;
 pub mod mount;
+pub mod pack;
 pub mod umount;
+pub mod unpack;
+mod watch;

@@ -1,0 +1,96 @@
+//! `cflashfs dump`. A file appears under its name only when it is complete.
+
+use std::fs::{File, Metadata, Permissions};
+use std::io::{self, IsTerminal, Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use cflashfs::fs::follow;
+use cflashfs::nand::{Access, Chip, IMAGE_MAGIC};
+use cflashfs::text::printable;
+use cflashfs::units::format_size;
+use cflashfs::{Error, Result, image, program};
+
+use super::watch::Watch;
+
+const EXAMPLES: &str = "\
+Examples:
+  cflashfs dump flash.img flash.bin --oob
+  cflashfs dump flash.img - --oob | gzip > flash.bin.gz";
+
+/// Write the chip's pages in nanddump's layout, where erased is 0xFF
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// The image, which is not mounted for writing
+    #[arg(value_name = "IMG")]
+    image: PathBuf,
+    /// The dump to write, or - for standard output
+    file: PathBuf,
+    /// Put each page's spare area after it, as `load` needs
+    #[arg(long)]
+    oob: bool,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let (chip, path) = (Chip::open(&args.image, Access::Read)?, &*args.file);
+    let refuse = |why| {
+        Err(Error::Invalid(format!(
+            "{} {why}",
+            printable(path.as_ref())
+        )))
+    };
+    let dump = |mut out: &File, error: &dyn Fn(io::Error) -> Error| {
+        let mut write = |bytes: &[u8]| out.write_all(bytes).map_err(error);
+        image::dump(&chip, args.oob, &mut write, &mut Watch::new("dumping"))
+    };
+    let host = |error| Error::host(path)(error);
+    let stdout = io::stdout().as_fd().try_clone_to_owned();
+    let stdout = File::from(stdout.map_err(program::stdout_error)?);
+    let old = path.metadata();
+    if path == "-" || same_file(&old, &stdout.metadata()) {
+        if stdout.is_terminal() || same_file(&args.image.metadata(), &stdout.metadata()) {
+            return refuse("is a terminal or the image itself; send the dump elsewhere");
+        }
+        return dump(&stdout, &program::stdout_error);
+    }
+    match old {
+        Ok(old) if !old.is_file() => dump(
+            &File::options().write(true).open(path).map_err(host)?,
+            &host,
+        )?,
+        Ok(_) if is_image(path).map_err(host)? => {
+            return refuse("is an image, which a dump never replaces; choose another name");
+        }
+        old => {
+            let permissions = old.map_or(Permissions::from_mode(0o666), |old| old.permissions());
+            let real = Path::new(".").join(follow(path));
+            let new = tempfile::Builder::new()
+                .prefix(".cflashfs-")
+                .permissions(permissions)
+                .tempfile_in(real.parent().unwrap_or(&real))
+                .map_err(|error| host(error.kind().into()))?;
+            dump(new.as_file(), &host)?;
+            new.as_file().sync_all().map_err(host)?;
+            new.persist(real).map_err(Error::host(path))?;
+        }
+    }
+    let spare = if args.oob { "with" } else { "without" };
+    program::print(format_args!(
+        "dumped {} of {} pages to {}, {spare} spare areas\n",
+        format_size(chip.spec().size()),
+        chip.profile().name,
+        printable(path.as_ref()),
+    ))
+}
+
+fn same_file(a: &io::Result<Metadata>, b: &io::Result<Metadata>) -> bool {
+    matches!((a, b), (Ok(a), Ok(b)) if (a.dev(), a.ino()) == (b.dev(), b.ino()))
+}
+
+fn is_image(path: &Path) -> io::Result<bool> {
+    let mut start = Vec::new();
+    let mut file = File::open(path)?.take(IMAGE_MAGIC.len() as u64);
+    file.read_to_end(&mut start).map(|_| start == IMAGE_MAGIC)
+}
