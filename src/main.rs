@@ -37,6 +37,7 @@ enum Command {
     Ls(cli::ls::Args),
     Dump(cli::dump::Args),
     Load(cli::load::Args),
+    Inject(cli::inject::Args),
 }
 
 /// mount(8) calls `cflashfs IMG DIR -o OPTIONS`, without a command.
@@ -60,5 +61,6 @@ fn main() -> ExitCode {
         Command::Ls(args) => cli::ls::run(args),
         Command::Dump(args) => cli::dump::run(args),
         Command::Load(args) => cli::load::run(args),
+        Command::Inject(args) => cli::inject::run(args),
     })
 }

@@ -4,6 +4,7 @@ pub mod check;
 mod daemon;
 pub mod dump;
 pub mod format;
+pub mod inject;
 pub mod load;
 pub mod ls;
 pub mod mount;

@@ -2,6 +2,7 @@
 
 mod cursor;
 mod dump;
+mod inject;
 mod links;
 mod list;
 mod pack;
@@ -10,6 +11,7 @@ mod source;
 mod unpack;
 
 pub use dump::{LoadOptions, dump, load};
+pub use inject::{Faults, inject, parse_age};
 pub use list::list;
 pub use pack::{pack, parse_epoch};
 pub use unpack::{Unpacked, unpack};
