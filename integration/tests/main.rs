@@ -5,5 +5,6 @@ mod compare;
 mod daemon;
 mod flashstat;
 mod harness;
+mod images;
 mod programs;
 mod semantics;
