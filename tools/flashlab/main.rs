@@ -9,8 +9,11 @@ mod compare;
 mod lifetime;
 mod parallel;
 mod plot;
+mod replay;
 mod report;
 mod reproduce;
+mod rivals;
+mod trace;
 
 use std::process::ExitCode;
 
@@ -21,7 +24,8 @@ const EXAMPLES: &str = "\
 Examples:
   flashlab code mfc:rate=2/3                 one code's writes, space and speed
   flashlab reproduce floating                our figures beside the paper's
-  flashlab reproduce floating --out results  also as CSV tables and SVG plots";
+  flashlab reproduce floating --out results  also as CSV tables and SVG plots
+  flashlab replay trace.csv.gz --dirty       a block trace on every scheme";
 
 /// Reproduce papers on flash codes and caches, and try your own workload on every scheme
 #[derive(Parser)]
@@ -30,6 +34,7 @@ enum Command {
     Reproduce(reproduce::Args),
     Code(code::Args),
     Compare(compare::Args),
+    Replay(replay::Args),
 }
 
 fn main() -> ExitCode {
@@ -37,5 +42,6 @@ fn main() -> ExitCode {
         Command::Reproduce(args) => reproduce::run(&args),
         Command::Code(args) => code::run(&args),
         Command::Compare(args) => compare::run(&args),
+        Command::Replay(args) => replay::run(&args),
     })
 }

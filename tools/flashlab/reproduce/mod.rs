@@ -3,6 +3,7 @@
 //! Each paper is a module with `pub fn run(seed: u64) -> Result<Report>`. The same seed gives
 //! the same report, on any number of cores.
 
+mod c_lash;
 mod floating;
 mod lilifcwa;
 mod mfc;
@@ -33,6 +34,9 @@ pub struct Args {
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Paper {
+    /// C-lash: response time and erases, beside a page map, DFTL and FAST
+    #[value(alias = "clash")]
+    CLash,
     /// Floating codes: guaranteed rewrites, beside the theorems and bounds
     Floating,
     /// Indexless codes with absorption: write deficiency ratios
@@ -44,6 +48,7 @@ enum Paper {
 impl Paper {
     fn run(self, seed: u64) -> Result<Report> {
         match self {
+            Self::CLash => c_lash::run(seed),
             Self::Floating => floating::run(seed),
             Self::Lilifcwa => lilifcwa::run(seed),
             Self::Mfc => mfc::run(seed),

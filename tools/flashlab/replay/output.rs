@@ -1,0 +1,163 @@
+//! What a replay found, as JSON or as text that says what was assumed.
+
+use std::fmt;
+
+use cflashfs::units::format_size;
+use serde::Serialize;
+
+use super::fit::Fitting;
+use super::simulation::Outcome;
+use crate::report::{Cell, Table};
+use crate::trace::Summary;
+
+#[derive(Serialize)]
+pub struct Findings {
+    pub trace: Summary,
+    pub chip: Conditions,
+    pub fit: Fitting,
+    pub results: Vec<Row>,
+    pub notes: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct Conditions {
+    pub name: String,
+    pub size_bytes: u64,
+    pub logical_bytes: u64,
+    pub dirty: bool,
+}
+
+#[derive(Serialize)]
+pub struct Row {
+    pub ftl: String,
+    pub code: String,
+    #[serde(flatten)]
+    pub outcome: Outcome,
+}
+
+impl Findings {
+    /// Adds a note on each thing that could make the figures mislead.
+    pub fn add_cautions(&mut self) {
+        let trace = &self.trace;
+        let requests = (trace.reads + trace.writes + trace.trims + trace.flushes) as f64;
+        let overloaded = self
+            .results
+            .iter()
+            .filter_map(|row| row.outcome.mean_service_us);
+        let overloaded = overloaded.filter(|us| us * 1e3 * requests > trace.duration_ns as f64);
+        if overloaded.count() > 0 && trace.time_unit.is_some() && requests > 1.0 {
+            self.notes.push(
+                "Requests come faster than some schemes serve them, so their response time is \
+                 mostly queueing. Compare the service times."
+                    .into(),
+            );
+        }
+        if !self.chip.dirty && requests > 0.0 {
+            self.notes.push(
+                "A blank chip needs no collection at first, and reads unwritten pages for \
+                 nothing. --dirty starts from a full one."
+                    .into(),
+            );
+        }
+    }
+
+    fn write_trace(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let trace = &self.trace;
+        let Some(format) = trace.format else {
+            return writeln!(f, "Trace  empty");
+        };
+        writeln!(f, "Trace  {}, {}", format.title(), format.address_units())?;
+        let (read, written) = (trace.bytes_read, trace.bytes_written);
+        writeln!(
+            f,
+            "       {} reads ({read} bytes), {} writes ({written} bytes), {} trims, {} flushes",
+            trace.reads, trace.writes, trace.trims, trace.flushes
+        )?;
+        if let Some(action) = trace.blkparse_action {
+            writeln!(f, "       each request counts once, at its {action} action")?;
+        }
+        if trace.heading_lines > 0 {
+            writeln!(f, "       title or header lines: {}", trace.heading_lines)?;
+        }
+        let seconds = trace.duration_ns as f64 / 1e9;
+        match trace.time_unit {
+            Some(unit) => writeln!(f, "Time   read as {}: {seconds:.3} s in all", unit.title())?,
+            None => writeln!(f, "Time   none given: each request follows the one before")?,
+        }
+        match trace.out_of_order {
+            0 => Ok(()),
+            late => writeln!(
+                f,
+                "       lines out of order, replayed as they stand: {late}"
+            ),
+        }
+    }
+
+    fn write_fit(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (chip, fit) = (&self.chip, &self.fit);
+        let [size, logical, extent, shared] = [
+            chip.size_bytes,
+            chip.logical_bytes,
+            fit.extent_bytes,
+            fit.bytes_shared,
+        ]
+        .map(format_size);
+        let (name, state) = (&chip.name, if chip.dirty { "dirty" } else { "blank" });
+        writeln!(
+            f,
+            "Chip   {name}, {size}, {state}; every scheme offers {logical}"
+        )?;
+        writeln!(
+            f,
+            "Fit    writes took {} of {} extents of {extent}; {} were moved to fit",
+            fit.extents_written, fit.extents, fit.extents_moved
+        )?;
+        match fit.bytes_shared {
+            0 => Ok(()),
+            _ => writeln!(
+                f,
+                "       {shared} of writes had to share extents; a larger --size avoids that"
+            ),
+        }
+    }
+
+    fn table(&self) -> Table {
+        let columns = [
+            "ftl",
+            "code",
+            "erases",
+            "worst block",
+            "programs",
+            "amplification",
+            "response (µs)",
+            "service (µs)",
+        ];
+        let mut table = Table::new("replay", "", &columns);
+        for Row { ftl, code, outcome } in &self.results {
+            let real = |value: Option<f64>, decimals| value.map(|v| Cell::real(v, decimals)).into();
+            table.row([
+                ftl.as_str().into(),
+                code.as_str().into(),
+                outcome.erases.into(),
+                outcome.wear.max.into(),
+                outcome.programs.into(),
+                real(outcome.write_amplification, 2),
+                real(outcome.mean_response_us, 1),
+                real(outcome.mean_service_us, 1),
+            ]);
+        }
+        table.note(
+            "\nTimes are means in chip time. Response is service plus the wait in one queue.",
+        );
+        self.notes.iter().for_each(|note| table.note(note));
+        table
+    }
+}
+
+impl fmt::Display for Findings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.write_trace(f)?;
+        self.write_fit(f)?;
+        self.table().fmt(f)
+    }
+}

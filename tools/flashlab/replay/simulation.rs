@@ -1,0 +1,168 @@
+//! One scheme serving requests, and what that cost.
+//!
+//! The chip serves one request at a time, in order of arrival. A request takes the chip time of
+//! all that it causes, collection included, and waits for those before it. RAM, bus and
+//! processor cost nothing, and nothing happens in idle time.
+
+use std::ops::Range;
+
+use cflashfs::Result;
+use cflashfs::code::CodeSpec;
+use cflashfs::nand::{BlockCounters, Chip, Counter};
+use serde::Serialize;
+
+use super::drive::Drive;
+use super::scheme::{Scheme, Setup};
+use crate::trace::Action;
+
+/// A request in the logical space, or one of the pieces that fitting cut it into.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Piece {
+    /// In nanoseconds. Without one, it arrives as the request before it ends.
+    pub arrival: Option<u64>,
+    pub action: Action,
+    pub bytes: Range<u64>,
+    /// This piece ends its request.
+    pub last: bool,
+}
+
+/// A ratio with nothing to divide by is `None`.
+#[derive(Clone, Debug, Serialize)]
+pub struct Outcome {
+    pub erases: u64,
+    pub programs: u64,
+    pub page_reads: u64,
+    pub write_amplification: Option<f64>,
+    pub wear: Wear,
+    pub mean_response_us: Option<f64>,
+    pub max_response_us: Option<f64>,
+    /// The response time without the wait in the queue.
+    pub mean_service_us: Option<f64>,
+}
+
+/// Erases for each block, over the whole chip.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Wear {
+    pub min: u32,
+    pub max: u32,
+    pub mean: f64,
+    pub stddev: f64,
+}
+
+/// Times in nanoseconds.
+#[derive(Default)]
+struct Queue {
+    requests: u64,
+    /// When the last request ended.
+    idle_from: u128,
+    service: u128,
+    response: u128,
+    longest: u128,
+}
+
+impl Queue {
+    fn serve(&mut self, arrival: Option<u64>, service: u64) {
+        let arrival = arrival.map_or(self.idle_from, u128::from);
+        self.idle_from = self.idle_from.max(arrival) + u128::from(service);
+        self.requests += 1;
+        self.service += u128::from(service);
+        self.response += self.idle_from - arrival;
+        self.longest = self.longest.max(self.idle_from - arrival);
+    }
+}
+
+pub struct Simulation {
+    drive: Box<dyn Drive>,
+    page_size: usize,
+    /// The counters before the first request.
+    start_blocks: Vec<BlockCounters>,
+    start_reads: u64,
+    /// The chip's clock when the current request began.
+    clock: u64,
+    queue: Queue,
+    bytes_written: u64,
+}
+
+impl Simulation {
+    pub fn new(setup: &Setup, scheme: Scheme, code: &CodeSpec) -> Result<Self> {
+        let mut drive = setup.drive(scheme, code)?;
+        let page_size = setup.chip.profile.page_size;
+        if setup.dirty {
+            let slots = u64::from(setup.chip.blocks) * u64::from(drive.block_pages());
+            let mut left = slots * page_size as u64;
+            while left > 0 {
+                let pass = left.min(setup.logical_bytes());
+                drive.write(0..pass)?;
+                left -= pass;
+            }
+            drive.flush()?;
+        }
+        let chip: &Chip = drive.chip();
+        Ok(Self {
+            page_size,
+            start_blocks: chip.block_counters()?,
+            start_reads: chip.count(Counter::Reads),
+            clock: chip.count(Counter::ClockNanos),
+            queue: Queue::default(),
+            bytes_written: 0,
+            drive,
+        })
+    }
+
+    pub fn serve(&mut self, piece: &Piece) -> Result<()> {
+        let bytes = piece.bytes.clone();
+        match piece.action {
+            Action::Flush => self.drive.flush()?,
+            _ if bytes.is_empty() => {}
+            Action::Read => self.drive.read(bytes)?,
+            Action::Trim => self.drive.trim(bytes)?,
+            Action::Write => {
+                self.bytes_written += bytes.end - bytes.start;
+                self.drive.write(bytes)?;
+            }
+        }
+        if piece.last {
+            let began = self.clock;
+            self.clock = self.drive.chip().count(Counter::ClockNanos);
+            self.queue
+                .serve(piece.arrival, self.clock.wrapping_sub(began));
+        }
+        Ok(())
+    }
+
+    /// Empties the caches. That counts as wear, but delays no request.
+    pub fn finish(mut self) -> Result<Outcome> {
+        if self.bytes_written > 0 {
+            self.drive.close()?;
+        }
+        let (chip, queue) = (self.drive.chip(), &self.queue);
+        let blocks = chip.block_counters()?;
+        let pairs = || blocks.iter().zip(&self.start_blocks);
+        let erases = || pairs().map(|(now, then)| now.erases - then.erases);
+        let programs = pairs()
+            .map(|(now, then)| now.programs() - then.programs())
+            .sum();
+        let total: u64 = erases().map(u64::from).sum();
+        let mean = total as f64 / blocks.len() as f64;
+        let squares: f64 = erases()
+            .map(|count| (f64::from(count) - mean).powi(2))
+            .sum();
+        let ratio = |sum: f64, count: u64| (count > 0).then(|| sum / count as f64);
+        let mean_us = |nanos: u128| ratio(nanos as f64 / 1e3, queue.requests);
+        Ok(Outcome {
+            erases: total,
+            programs,
+            page_reads: chip.count(Counter::Reads) - self.start_reads,
+            write_amplification: ratio(programs as f64 * self.page_size as f64, self.bytes_written),
+            wear: Wear {
+                min: erases().min().unwrap_or(0),
+                max: erases().max().unwrap_or(0),
+                mean,
+                stddev: (squares / blocks.len() as f64).sqrt(),
+            },
+            mean_response_us: mean_us(queue.response),
+            max_response_us: (queue.requests > 0).then_some(queue.longest as f64 / 1e3),
+            mean_service_us: mean_us(queue.service),
+        })
+    }
+}

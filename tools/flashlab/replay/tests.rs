@@ -1,0 +1,148 @@
+use clap::Parser;
+use serde_json::{Value, json};
+
+use super::*;
+
+#[derive(Parser)]
+struct Line {
+    #[command(flatten)]
+    args: Args,
+}
+
+/// Replays `text` on a chip with the C-lash paper's timings.
+fn try_replay(text: &str, flags: &str) -> Result<Findings> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, text).unwrap();
+    let fixed = [
+        "replay",
+        file.path().to_str().unwrap(),
+        "--chip=slc-2k",
+        "--size=8M",
+    ];
+    Line::parse_from(fixed.into_iter().chain(flags.split_whitespace()))
+        .args
+        .replay()
+}
+
+fn replay(text: &str, flags: &str) -> Value {
+    serde_json::to_value(try_replay(text, flags).unwrap()).unwrap()
+}
+
+fn column(found: &Value, key: &str) -> Value {
+    let rows = found["results"].as_array().unwrap();
+    rows.iter().map(|row| row[key].clone()).collect()
+}
+
+fn assert_near(value: &Value, expected: f64) {
+    assert!(
+        (value.as_f64().unwrap() - expected).abs() < 1e-6,
+        "{value} is not {expected}"
+    );
+}
+
+/// Two programs take 811.8 µs. The read arrives at 100 µs, waits 711.8 and takes 130.9. The last
+/// write finds the chip idle, and reads the page that it partly covers: 130.9 + 405.9.
+#[test]
+fn a_request_waits_for_those_before_it() {
+    let text = "0,0,4096,w,0\n0,0,2048,r,0.0001\n0,1,512,w,1\n";
+    let found = replay(text, "--ftl ideal");
+    let row = &found["results"][0];
+    assert_near(&row["mean_response_us"], (811.8 + 842.7 + 536.8) / 3.0);
+    assert_near(&row["mean_service_us"], (811.8 + 130.9 + 536.8) / 3.0);
+    assert_near(&row["max_response_us"], 842.7);
+    assert_near(&row["write_amplification"], 3.0 * 2048.0 / 4608.0);
+    let totals = ["format", "reads", "writes", "bytes_read", "bytes_written"];
+    let totals = totals.map(|key| found["trace"][key].clone());
+    assert_eq!(json!(totals), json!(["spc", 1, 2, 2048, 4608]));
+}
+
+#[test]
+fn without_times_no_request_waits() {
+    let found = replay(
+        "fio version 2 iolog\nf write 0 2048\nf read 0 2048\n",
+        "--ftl fast",
+    );
+    assert_near(
+        &found["results"][0]["mean_response_us"],
+        (405.9 + 130.9) / 2.0,
+    );
+}
+
+/// On a dirty chip, each flush of one page merges 63, erases the block and programs all 64.
+#[test]
+fn a_dirty_chip_costs_merges_and_its_preparation_is_not_counted() {
+    let text = "fio version 2 iolog\n".to_owned() + &"f write 0 2048\nf sync 0 0\n".repeat(3);
+    let row = &replay(&text, "--ftl c-lash --dirty")["results"][0];
+    let costs = ["erases", "programs", "page_reads"].map(|key| row[key].clone());
+    assert_eq!(json!(costs), json!([3, 3 * 64, 3 * 63]));
+    assert_eq!(row["wear"]["max"], 3);
+    // Three erases on one of 64 blocks: the variance is 9/64 - (3/64)^2.
+    assert_near(&row["wear"]["stddev"], 567f64.sqrt() / 64.0);
+    assert_eq!(replay(&text, "--ftl c-lash")["results"][0]["programs"], 3);
+}
+
+#[test]
+fn every_scheme_reads_a_dirty_page_from_the_flash_until_it_is_trimmed() {
+    let read = "fio version 2 iolog\nf read 2000000 1\n";
+    let reads = |text: &str| column(&replay(text, "--dirty"), "page_reads");
+    // DFTL reads the translation page too, and once it evicts a dirty entry, that one's as well.
+    let (before, after) = (
+        reads(read),
+        reads(&read.replace("f read", "f trim 1998848 2048\nf read")),
+    );
+    for scheme in 0..6 {
+        assert_eq!(
+            before[scheme].as_u64(),
+            after[scheme].as_u64().map(|n| n + 1),
+            "{scheme}"
+        );
+    }
+}
+
+#[test]
+fn an_empty_trace_has_no_means() {
+    let found = replay("", "");
+    assert_eq!(column(&found, "erases"), json!(vec![0; 6]));
+    assert_eq!(
+        column(&found, "mean_response_us"),
+        json!(vec![Value::Null; 6])
+    );
+    assert!(!try_replay("", "").unwrap().to_string().contains("NaN"));
+}
+
+#[test]
+fn codes_multiply_only_the_products_schemes_and_shrink_the_space_of_all() {
+    let found = replay("0,0,512,w,0", "--ftl page,dftl,page --code none,wom");
+    assert_eq!(column(&found, "ftl"), json!(["page", "page", "dftl"]));
+    assert_eq!(column(&found, "code"), json!(["none", "wom", "none"]));
+    // The WOM code stores two bits in three cells.
+    assert!(found["chip"]["logical_bytes"].as_u64().unwrap() < (8 << 20) * 2 / 3);
+}
+
+/// 24 MiB go to an 8 MiB chip, so at least 16 MiB of blocks must be erased: 128.
+#[test]
+fn every_scheme_survives_a_scattered_unaligned_trace_that_overfills_the_chip() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let line = |n| format!("{},{},24576,w,{n}\n", rng.u8(..4), rng.u32(..));
+    let text: String = (0..1024).map(line).collect();
+    let found = replay(&text, "");
+    let erases = column(&found, "erases");
+    assert!(
+        erases
+            .as_array()
+            .unwrap()
+            .iter()
+            .all(|n| n.as_u64() >= Some(128)),
+        "{erases}"
+    );
+    assert!(found["fit"]["bytes_shared"].as_u64() > Some(0));
+    assert_eq!(found, replay(&text, ""));
+}
+
+#[test]
+fn a_late_bad_line_or_an_impossible_capacity_gives_no_results() {
+    let message = |text: &str, flags| try_replay(text, flags).err().unwrap().to_string();
+    let text = "0,0,512,w,0\n".repeat(5000) + "0,0,512,w\n";
+    assert!(message(&text, "").contains("line 5001: SPC has 5 fields"));
+    assert!(message("", "--capacity 8M").contains("from 128 KiB to"));
+}

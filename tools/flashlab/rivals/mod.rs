@@ -1,0 +1,39 @@
+//! The schemes that the C-lash paper compares, on the library's strict chip.
+//!
+//! Each returns what was last written to a page. None survives a power cut or a bad block, and
+//! none spends anything on that.
+
+mod dftl;
+mod fast;
+mod flash;
+mod in_place;
+mod log;
+mod page_map;
+#[cfg(test)]
+mod tests;
+
+use cflashfs::Result;
+use cflashfs::ftl::LogicalPage;
+
+pub use dftl::Dftl;
+pub use fast::Fast;
+pub use flash::{Flash, Stamp};
+pub use in_place::InPlace;
+pub use page_map::PageMap;
+
+/// Logical pages on a chip. The caller keeps below the number of pages that it asked for.
+pub trait Rival {
+    fn flash(&self) -> &Flash;
+
+    /// `None` for a page that was never written, or trimmed.
+    fn read(&mut self, page: LogicalPage) -> Result<Option<Stamp>>;
+
+    fn write(&mut self, page: LogicalPage, stamp: Stamp) -> Result<()>;
+
+    fn trim(&mut self, page: LogicalPage) -> Result<()>;
+
+    /// Puts cached data on the flash.
+    fn flush(&mut self) -> Result<()> {
+        Ok(())
+    }
+}

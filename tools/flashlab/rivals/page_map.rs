@@ -1,0 +1,52 @@
+//! The ideal page map: the whole table is in RAM and costs nothing.
+
+use cflashfs::Result;
+use cflashfs::ftl::LogicalPage;
+use cflashfs::nand::{Cause, PageAddr};
+
+use super::Rival;
+use super::flash::{Content, Flash, Stamp};
+use super::log::{Log, Stream};
+
+pub struct PageMap {
+    log: Log,
+    map: Vec<Option<PageAddr>>,
+}
+
+impl PageMap {
+    pub fn new(flash: Flash, pages: u32) -> Result<Self> {
+        flash.spare_blocks("the ideal page map", pages, 2)?;
+        Ok(Self {
+            log: Log::new(flash),
+            map: vec![None; pages as usize],
+        })
+    }
+}
+
+impl Rival for PageMap {
+    fn flash(&self) -> &Flash {
+        self.log.flash()
+    }
+
+    fn read(&mut self, page: LogicalPage) -> Result<Option<Stamp>> {
+        self.flash().stamp(self.map[page.0 as usize])
+    }
+
+    fn write(&mut self, page: LogicalPage, stamp: Stamp) -> Result<()> {
+        self.trim(page)?;
+        // It collects as late as it can: the last free block takes the victim's pages.
+        if !self.log.is_open(Stream::Data) && self.log.free_blocks() == 1 {
+            for (content, at) in self.log.collect(Stream::Data)? {
+                self.map[content.owner.0 as usize] = Some(at);
+            }
+        }
+        let content = Content { stamp, owner: page };
+        self.map[page.0 as usize] = Some(self.log.append(Stream::Data, content, Cause::Data)?);
+        Ok(())
+    }
+
+    fn trim(&mut self, page: LogicalPage) -> Result<()> {
+        self.log.invalidate(self.map[page.0 as usize].take());
+        Ok(())
+    }
+}
