@@ -310,10 +310,11 @@ impl<'a> Parameters<'a> {
     fn floating(&mut self) -> Result<Composite, String> {
         let k = self.number("k", 3..=6)?.unwrap_or(4);
         // Each layer wastes a few cells, so one long layer gains more than several short ones.
-        let n = self.number("n", 1..=MAX_CELLS)?.unwrap_or(36);
+        // A much longer word has too many states for a table, and is several times slower.
+        let n = self.number("n", 1..=MAX_CELLS)?.unwrap_or(32);
         let levels = self.number("levels", LEVELS)?.unwrap_or(2) as u8;
         Composite::new(k, n, levels).map_err(|why| {
-            format!("floating: to hold arbitrary data, {why}; floating:k={k},n=36 works")
+            format!("floating: to hold arbitrary data, {why}; floating:k={k},n=32 works")
         })
     }
 

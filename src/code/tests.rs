@@ -10,7 +10,8 @@ const SPECS: &str = "mfc,mfc:rate=2/3,states=16,mfc:rate=3/4,levels=8,mfc:rate=4
     mfc:bits=2,mfc:bits=2,levels=7,states=4,mfc:levels=2,lilifcwa,lilifcwa:version=1,\
     lilifcwa:k=8,n=64,levels=4,version=2,lilifcwa:k=6,n=40,lilifcwa:k=10,levels=2,lilifc,\
     lilifc:k=2,n=4,levels=8,ilifc,ilifc:k=16,wom,waterfall,waterfall:levels=2,\
-    waterfall:levels=9,floating,floating:n=7,levels=2,floating:n=30,levels=4";
+    waterfall:levels=9,floating,floating:n=7,levels=2,floating:n=30,levels=4,\
+    floating:k=3,n=5,levels=3,floating:k=5,n=15,floating:k=6,n=12,levels=4,floating:k=6";
 
 fn code(text: &str) -> Box<dyn Rewrite> {
     text.parse::<CodeSpec>().unwrap().rewrite_code().unwrap()

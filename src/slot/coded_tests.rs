@@ -10,7 +10,7 @@ const TAG: Tag = Tag {
 };
 const SPECS: &str = "mfc,mfc:rate=2/3,mfc:rate=3/4,states=128,mfc:rate=4/5,mfc:bits=2,\
     mfc:levels=8,states=4,lilifcwa,lilifcwa:k=8,n=64,levels=4,lilifcwa:k=6,levels=3,lilifc,\
-    ilifc:k=10,levels=2,wom,waterfall,waterfall:levels=8,floating";
+    ilifc:k=10,levels=2,wom,waterfall,waterfall:levels=8,floating,floating:k=5,n=24";
 
 fn codec(spec: &str, chip: &str) -> Result<CodedCodec, String> {
     CodedCodec::new(&spec.parse()?, &Profile::load(chip).unwrap())
