@@ -2,7 +2,6 @@
 
 // `program::print` survives a closed pipe, and `println!` does not.
 #![warn(clippy::print_stdout)]
-#![allow(dead_code)]
 
 mod code;
 mod compare;
