@@ -7,6 +7,7 @@ mod c_lash;
 mod floating;
 mod lilifcwa;
 mod mfc;
+mod wpfa;
 
 use std::fs;
 use std::path::PathBuf;
@@ -39,6 +40,8 @@ enum Paper {
     CLash,
     /// Floating codes: guaranteed rewrites, beside the theorems and bounds
     Floating,
+    /// WPFA: ones, stripes, program current, flags and retention, against its rivals
+    Wpfa,
     /// Indexless codes with absorption: write deficiency ratios
     Lilifcwa,
     /// Methuselah flash codes: writes for each erase, space and gain
@@ -50,6 +53,7 @@ impl Paper {
         match self {
             Self::CLash => c_lash::run(seed),
             Self::Floating => floating::run(seed),
+            Self::Wpfa => wpfa::run(seed),
             Self::Lilifcwa => lilifcwa::run(seed),
             Self::Mfc => mfc::run(seed),
         }
