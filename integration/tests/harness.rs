@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use cflashfs::fuse::table;
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
+use serde_json::Value;
 use tempfile::TempDir;
 
 const TIME_LIMIT: Duration = Duration::from_secs(300);
@@ -121,6 +122,12 @@ impl Scratch {
         outcome
     }
 
+    /// What flashstat says with these arguments.
+    #[track_caller]
+    pub fn stats(&self, arguments: &str) -> Value {
+        serde_json::from_str(&self.sh(&format!("flashstat --json {arguments}"))).unwrap()
+    }
+
     /// Unmounts `mnt`, checks `img`, and mounts it again.
     #[track_caller]
     pub fn remount(&self) {
@@ -172,4 +179,12 @@ impl Drop for Running {
             let _ = killpg(self.pid(), Signal::SIGKILL);
         }
     }
+}
+
+/// The number at a path such as `/flash/erases`.
+#[track_caller]
+pub fn figure(json: &Value, path: &str) -> f64 {
+    json.pointer(path)
+        .and_then(Value::as_f64)
+        .unwrap_or_else(|| panic!("no number at {path}"))
 }

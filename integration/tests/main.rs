@@ -2,9 +2,13 @@
 //! that `integration/test.sh` installs.
 
 mod compare;
+mod crashes;
 mod daemon;
 mod flashstat;
 mod harness;
 mod images;
 mod programs;
 mod semantics;
+mod wear;
+#[path = "../bench/workloads.rs"]
+mod workloads;

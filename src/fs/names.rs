@@ -174,7 +174,8 @@ impl Filesystem {
             txn.assign(&seat, Some(&inode), None)?;
             txn.drop_link(inode.id, expect_dir)
         })?;
-        self.dispose(gone)
+        self.dispose(gone);
+        Ok(())
     }
 
     /// Removes a name that is not a directory's.
@@ -223,6 +224,7 @@ impl Filesystem {
             txn.assign(&to, other.as_ref(), Some(&moved))?;
             Ok(gone)
         })?;
-        self.dispose(gone)
+        self.dispose(gone);
+        Ok(())
     }
 }

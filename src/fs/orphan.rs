@@ -80,12 +80,10 @@ impl Filesystem {
     }
 
     /// Removes a file that has lost its last link, or leaves that to [`Self::reap`] if it is pinned.
-    pub(super) fn dispose(&mut self, inode: Option<InodeId>) -> Result<()> {
-        if let Some(inode) = inode {
-            self.unlinked.insert(inode);
-            while self.reap(inode)? {}
-        }
-        Ok(())
+    pub(super) fn dispose(&mut self, inode: Option<InodeId>) {
+        let Some(inode) = inode else { return };
+        self.unlinked.insert(inode);
+        while self.reap(inode) {}
     }
 
     /// Finishes all that the list holds. Nothing is in use any more.
@@ -128,14 +126,20 @@ impl Filesystem {
     }
 
     /// One step of removing a file that has neither links nor pins. Says whether more follow.
-    pub fn reap(&mut self, inode: InodeId) -> Result<bool> {
+    /// A failure only costs its space until the next mount.
+    pub fn reap(&mut self, inode: InodeId) -> bool {
         if !self.unlinked.contains(&inode) || self.pins.get_mut().update(inode, |count| count) > 0 {
-            return Ok(false);
+            return false;
         }
-        let more = self.change(|txn| txn.reap(inode, true))?;
+        let more = self
+            .change(|txn| txn.reap(inode, true))
+            .unwrap_or_else(|error| {
+                log::info!("cannot free inode {}: {error}", inode.0);
+                false
+            });
         if !more {
             self.unlinked.remove(&inode);
         }
-        Ok(more)
+        more
     }
 }

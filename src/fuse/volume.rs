@@ -27,7 +27,7 @@ pub(super) struct Turn<'a> {
 
 impl Turn<'_> {
     /// Runs one step.
-    pub fn step<T>(&self, step: impl FnOnce(&mut Filesystem) -> Result<T>) -> Result<T> {
+    pub fn step<T>(&self, step: impl FnOnce(&mut Filesystem) -> T) -> T {
         if self.fs.read().cache().commit_is_near() {
             self.flush_ahead();
         }
@@ -105,15 +105,7 @@ impl Volume {
             return;
         }
         let turn = self.turn();
-        loop {
-            match turn.step(|fs| fs.reap(inode)) {
-                Ok(true) => {}
-                Ok(false) => break,
-                Err(error) => {
-                    break log::debug!("inode {} stays until the next mount: {error}", inode.0);
-                }
-            }
-        }
+        while turn.step(|fs| fs.reap(inode)) {}
     }
 
     /// The timer's work: moves pages off failing cells, and commits.

@@ -61,7 +61,12 @@ impl Recording {
     /// Ages a chip, and then records at least `least` operations of it.
     fn new(rig: &Rig, seed: u64, least: usize) -> Self {
         let (mut fs, mut work) = (rig.format(), Workload::new(seed));
-        while coverage(rig, fs.chip()).iter().any(|&count| count < 20) {
+        for round in 0.. {
+            let counts = coverage(rig, fs.chip());
+            if counts.iter().all(|&count| count >= 20) {
+                break;
+            }
+            assert!(round < 1000, "{} stays at {counts:?}", rig.name());
             (0..50).for_each(|_| work.step(&mut fs).unwrap());
             fs.sync().unwrap();
             if work.rng.u8(..8) == 0 {

@@ -1,6 +1,7 @@
 //! Tests of all layers together, on tiny chips in memory, against a model.
 
 mod cuts;
+mod faults;
 mod model;
 mod random;
 mod rig;

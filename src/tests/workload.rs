@@ -168,7 +168,7 @@ impl Workload {
             let closed = self.pinned.remove(0);
             fs.attr(closed)?;
             fs.unpin(closed, 1);
-            while fs.reap(closed)? {}
+            while fs.reap(closed) {}
         }
         Ok(())
     }
