@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
-use crate::daemon::start_daemon;
 use crate::harness::{Scratch, figure, wait_until};
 
 /// The nth record of the log: of a length and content that follow from n.
@@ -74,7 +73,7 @@ fn two_hundred_kills_lose_nothing_that_was_acknowledged() {
         scratch.sh(&format!("sqlite3 mnt/db 'pragma journal_mode={mode}; create table t(n integer primary key, b)'; cflashfs umount mnt"));
         let insert = "insert into t values (null, randomblob(2000)); delete from t where n <= last_insert_rowid() - 100; select max(n) from t;";
         for round in 0..50 {
-            let daemon = start_daemon(&scratch, "commit=1");
+            let daemon = scratch.start_daemon("commit=1");
             let sqlite = scratch.start(&format!("{{ echo 'pragma synchronous=extra;'; yes '{insert}'; }} | stdbuf -oL sqlite3 -bail mnt/db > rows"));
             let (dir, started) = (
                 scratch.path("mnt"),

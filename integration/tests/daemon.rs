@@ -4,19 +4,7 @@ use std::fs;
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{Running, Scratch, wait_until};
-
-/// Mounts `img` on `mnt` in the foreground, so that the daemon can be signalled.
-pub fn start_daemon(scratch: &Scratch, options: &str) -> Running {
-    let daemon = scratch.start(&format!("exec cflashfs mount img mnt -f -o '{options}'"));
-    let is_live = || {
-        cflashfs::fuse::table::mount_on(&scratch.path("mnt"))
-            .unwrap()
-            .is_some_and(|mount| !mount.is_dead())
-    };
-    wait_until("the mount", is_live);
-    daemon
-}
+use crate::harness::Scratch;
 
 #[test]
 fn mount_makes_the_image_and_the_folder() {
@@ -41,7 +29,7 @@ fn sigterm_and_sigint_flush_and_unmount_even_with_a_file_open() {
     for signal in [Signal::SIGTERM, Signal::SIGINT] {
         let scratch = Scratch::new();
         scratch.sh("cflashfs format img --size 16M");
-        let daemon = start_daemon(&scratch, "commit=0");
+        let daemon = scratch.start_daemon("commit=0");
         fs::write(scratch.path("mnt/file"), "never synced").unwrap();
         let _open = fs::File::open(scratch.path("mnt/file")).unwrap();
         daemon.signal(signal);
@@ -57,7 +45,7 @@ fn sigterm_and_sigint_flush_and_unmount_even_with_a_file_open() {
 fn after_sigkill_the_next_mount_clears_the_dead_one_and_has_what_the_timer_committed() {
     let scratch = Scratch::new();
     scratch.sh("cflashfs format img --size 16M");
-    let daemon = start_daemon(&scratch, "commit=1");
+    let daemon = scratch.start_daemon("commit=1");
     scratch.sh("echo kept > mnt/file; until cp img copy && cflashfs check copy | grep -q '2 files'; do sleep 0.1; done");
     daemon.signal(Signal::SIGKILL);
     daemon.finish();

@@ -97,6 +97,17 @@ impl Scratch {
         }
     }
 
+    /// Mounts `img` on `mnt` in the foreground, so that the daemon can be signalled.
+    pub fn start_daemon(&self, options: &str) -> Running {
+        let daemon = self.start(&format!("exec cflashfs mount img mnt -f -o '{options}'"));
+        wait_until("the mount", || {
+            table::mount_on(&self.path("mnt"))
+                .unwrap()
+                .is_some_and(|mount| !mount.is_dead())
+        });
+        daemon
+    }
+
     /// Runs a script that must succeed, and gives its output.
     #[track_caller]
     pub fn sh(&self, script: &str) -> String {
@@ -150,7 +161,7 @@ impl Drop for Scratch {
 }
 
 impl Running {
-    fn pid(&self) -> Pid {
+    pub fn pid(&self) -> Pid {
         Pid::from_raw(self.child.id() as i32)
     }
 

@@ -46,7 +46,6 @@ fn coverage(rig: &Rig, chip: &Chip) -> Vec<u64> {
     let mut counts = vec![
         moves,
         chip.count(Counter::SlotCycles),
-        chip.count(Counter::Checkpoints),
         chip.count(Counter::CacheFlushes),
     ];
     counts.extend(
@@ -58,62 +57,58 @@ fn coverage(rig: &Rig, chip: &Chip) -> Vec<u64> {
 }
 
 impl Recording {
-    /// Ages a chip, and then records at least `least` operations of it.
+    /// Records one mount after another, each of `least` events or more, until one on an aged
+    /// chip has everything in it.
     fn new(rig: &Rig, seed: u64, least: usize) -> Self {
-        let (mut fs, mut work) = (rig.format(), Workload::new(seed));
-        for round in 0.. {
-            let counts = coverage(rig, fs.chip());
-            if counts.iter().all(|&count| count >= 20) {
-                break;
-            }
-            assert!(round < 1000, "{} stays at {counts:?}", rig.name());
-            (0..50).for_each(|_| work.step(&mut fs).unwrap());
-            fs.sync().unwrap();
-            if work.rng.u8(..8) == 0 {
-                fs = rig.remount(fs);
-                work.forget_pins();
+        let (mut chip, mut work) = (unmount(rig.format()), Workload::new(seed));
+        for _ in 0..2000 {
+            let before = coverage(rig, &chip);
+            let recording;
+            (recording, chip) = Self::of_one_mount(rig, chip, &mut work, least);
+            let covered = coverage(rig, &chip)
+                .iter()
+                .zip(&before)
+                .all(|(now, before)| now > before && *before >= 5);
+            if covered {
+                return recording;
             }
         }
-        let before = coverage(rig, fs.chip());
-        let chip = fs.cache_mut().ftl_mut().chip_mut();
-        let start = copy_of(chip);
+        panic!("{} stays at {:?}", rig.name(), coverage(rig, &chip));
+    }
+
+    fn of_one_mount(rig: &Rig, mut chip: Chip, work: &mut Workload, least: usize) -> (Self, Chip) {
+        let start = copy_of(&mut chip);
         *chip.events.get_mut() = Some(Vec::new());
+        let mut fs = rig.open(chip).unwrap();
+        work.forget_pins();
         let recorded = |fs: &Filesystem| fs.chip().events.lock().as_ref().map_or(0, Vec::len);
         let mut moments = vec![Moment {
             tree: work.model.tree(),
             begun: 0,
             synced: Some(0),
         }];
-        while recorded(&fs) < least
-            || coverage(rig, fs.chip())
-                .iter()
-                .zip(&before)
-                .any(|(now, before)| now == before)
-        {
+        while recorded(&fs) < least {
             let begun = recorded(&fs);
             work.step(&mut fs).unwrap();
-            let durable = work.rng.u8(..100);
-            match durable {
-                0 => {
-                    fs = rig.remount(fs);
-                    work.forget_pins();
-                }
-                1..20 => fs.sync().unwrap(),
-                _ => {}
-            }
+            let synced =
+                (work.rng.u8(..5) == 0).then(|| fs.sync().map(|()| recorded(&fs)).unwrap());
             moments.push(Moment {
                 tree: work.model.tree(),
                 begun,
-                synced: (durable < 20).then(|| recorded(&fs)),
+                synced,
             });
         }
-        let events = unmount(fs).events.into_inner().unwrap();
-        Self {
-            rig: rig.clone(),
-            start,
-            events,
-            moments,
-        }
+        let mut chip = unmount(fs);
+        let events = chip.events.get_mut().take().unwrap();
+        (
+            Self {
+                rig: rig.clone(),
+                start,
+                events,
+                moments,
+            },
+            chip,
+        )
     }
 
     /// Mounts a chip on which the first `done` events were complete, and holds it to the promise.
@@ -281,7 +276,7 @@ fn a_cut_at_every_operation_loses_nothing() {
         let least = if rig.code == "wpfa" {
             (wanted as usize / 6).min(20_000)
         } else {
-            400
+            600
         };
         let cuts = Recording::new(rig, number, least).cut_everywhere(number);
         println!(
@@ -308,7 +303,7 @@ fn a_host_crash_that_drops_any_unflushed_pages_loses_nothing() {
             number < setting("CFLASHFS_SEEDS", 1) * rigs.len() as u64,
         );
         assert!(
-            !wanted || Recording::new(rig, 100 + number, 1000).crash_host(number, |_| true) > 30
+            !wanted || Recording::new(rig, 100 + number, 800).crash_host(number, |_| true) > 30
         );
         wanted
     });

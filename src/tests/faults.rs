@@ -2,7 +2,7 @@
 
 use super::model::tree_of;
 use super::random::run;
-use super::rig::{Rig, assert_sound, copy_of, total, unmount};
+use super::rig::{Rig, assert_sound, copy_of, total, unmount, used_pages};
 use super::workload::Workload;
 use crate::fs::{FileKind, Filesystem, InodeId, NewFile, SetAttr};
 use crate::ftl::{Mapping, Recovery};
@@ -17,13 +17,6 @@ fn chip_of(fs: &mut Filesystem) -> &mut Chip {
 fn used(rig: &Rig, steps: u32) -> (Filesystem, Workload) {
     let mut work = Workload::new(3);
     (run(rig, rig.format(), &mut work, steps), work)
-}
-
-fn used_pages(chip: &Chip) -> Vec<PageAddr> {
-    let blocks = (0..).map(BlockId).zip(chip.block_counters().unwrap());
-    blocks
-        .flat_map(|(block, counters)| (0..counters.pages_used).map(move |page| block.page(page)))
-        .collect()
 }
 
 fn destroy(chip: &mut Chip, at: PageAddr) {

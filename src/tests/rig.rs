@@ -4,7 +4,7 @@ use crate::Result;
 use crate::cache::CacheConfig;
 use crate::fs::Filesystem;
 use crate::ftl::{Mapping, Plan, Recovery};
-use crate::nand::{BlockCounters, Cause, CellKind, Chip, Profile};
+use crate::nand::{BlockCounters, BlockId, Cause, CellKind, Chip, PageAddr, Profile};
 
 #[derive(Clone, Debug)]
 pub struct Rig {
@@ -108,6 +108,13 @@ pub fn copy_of(chip: &mut Chip) -> Chip {
     let mut copy = Chip::in_memory(chip.spec().clone()).unwrap();
     copy.image().copy_from_slice(chip.image());
     copy
+}
+
+pub fn used_pages(chip: &Chip) -> Vec<PageAddr> {
+    let blocks = (0..).map(BlockId).zip(chip.block_counters().unwrap());
+    blocks
+        .flat_map(|(block, counters)| (0..counters.pages_used).map(move |page| block.page(page)))
+        .collect()
 }
 
 pub fn total(chip: &Chip, count: impl Fn(&BlockCounters) -> u32) -> u64 {
