@@ -1,4 +1,27 @@
 //! A filesystem on emulated NAND flash.
+//!
+//! [`Filesystem`] reads and writes an image without mounting it.
+//!
+//! ```
+//! use cflashfs::{FileKind, Filesystem, FormatOptions, InodeId, NewFile};
+//!
+//! # let folder = tempfile::tempdir()?;
+//! # let image = folder.path().join("flash.img");
+//! let mut options = FormatOptions::default();
+//! options.size = 16 << 20;
+//! Filesystem::format(&image, &options)?;
+//!
+//! let mut fs = Filesystem::open(&image)?;
+//! let file = fs.create(InodeId::ROOT, "hello", NewFile::new(FileKind::File, 0o644))?;
+//! fs.write(file.inode, 0, b"flash")?;
+//! fs.close()?;
+//!
+//! let fs = Filesystem::open_read_only(&image)?;
+//! let mut text = [0; 5];
+//! fs.read(fs.resolve("/hello")?.inode, 0, &mut text)?;
+//! assert_eq!(&text, b"flash");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
 // The layers, from the top. Each knows only those below it. They are visible for the
 // package's own programs; the stable API is what this page documents.
