@@ -11,7 +11,7 @@ use std::ops::Range;
 use rustc_hash::FxHashSet;
 
 use crate::Result;
-use crate::ftl::{Ftl, LogicalPage, Mapping, Store, Update};
+use crate::ftl::{Ftl, LogicalPage, Mapping, STRAINED_LIMIT, Store, Update};
 use crate::nand::{Cause, Counter};
 use crate::slot::{Kind, Page};
 pub use spaces::{Eviction, LogicalBlock, Spaces};
@@ -292,6 +292,12 @@ impl Cache {
 
     /// Flushes everything, and ends the FTL's journal.
     pub fn close(&mut self) -> Result<()> {
+        // Each chore deals with a page at least; a failure shows in the commit.
+        for _ in 0..STRAINED_LIMIT {
+            if !self.do_chore().unwrap_or(false) {
+                break;
+            }
+        }
         for pages in self.spaces.drain() {
             self.flush(pages, 0);
         }

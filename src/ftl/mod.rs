@@ -41,6 +41,7 @@ use patch::Patches;
 use place::{Cursor, Stream};
 use record::Log;
 pub use recover::Recovery;
+pub use upkeep::STRAINED_LIMIT;
 
 /// A page of the address space that the FTL offers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

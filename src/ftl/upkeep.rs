@@ -16,7 +16,8 @@ use crate::{Error, Result};
 const LOG_LIMIT: usize = 1 << 20;
 /// Levelling moves one block for at most this many erases.
 const LEVELLING_PACE: u32 = 4;
-const STRAINED_LIMIT: usize = 4096;
+/// The most pages that wait to be moved off failing cells.
+pub const STRAINED_LIMIT: usize = 4096;
 const ANYWHERE: Option<Move> = Some(Move { target: None });
 
 impl Ftl {

@@ -3,6 +3,7 @@
 mod cuts;
 mod faults;
 mod model;
+mod mutations;
 mod random;
 mod rig;
 mod workload;
