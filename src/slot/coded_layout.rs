@@ -90,19 +90,17 @@ impl Layout {
                 smallest.slot_bytes
             ));
         }
-        // Short codewords are more likely to find a seed that their cells can take. A code with
-        // lanes pays for each batch of codewords, so there the fewest batches come first.
-        let batches = |layout: &Self| {
-            if code.lanes() == 1 {
-                0
-            } else {
-                layout.codewords.div_ceil(code.lanes())
-            }
+        // A code with lanes pays for each batch of codewords, and by their length. Short
+        // codewords let seeds steer wear better. Otherwise few and long ones bear more random errors.
+        let steered = code.wear(&vec![0; code.cell_bytes(1)]).is_some();
+        let rank = |layout: &&Self| match code.lanes() {
+            1 if steered => (0, layout.len()),
+            lanes => (layout.codewords.div_ceil(lanes), layout.len()),
         };
         let best = *layouts
             .iter()
             .filter(|layout| layout.per_block == smallest.per_block)
-            .min_by_key(|layout| (batches(layout), layout.len()))
+            .min_by_key(rank)
             .unwrap_or(smallest);
         // What is left of the slot's share of the block becomes parity.
         let slot_bytes = raw_block / best.per_block / unit * unit;
@@ -139,8 +137,8 @@ mod tests {
             ("mfc", [9, 30947, 27, 153, 36]),
             ("lilifcwa", [4, 69632, 96, 43, 16]),
             ("floating", [6, 46421, 84, 49, 10]),
-            ("wom", [43, 6477, 58, 71, 2]),
-            ("waterfall", [21, 13263, 58, 71, 4]),
+            ("wom", [43, 6477, 17, 242, 10]),
+            ("waterfall", [21, 13263, 17, 242, 12]),
         ] {
             let code = name.parse::<CodeSpec>().unwrap().rewrite_code().unwrap();
             let layout = Layout::new(&*code, geometry).unwrap();
