@@ -94,7 +94,9 @@ fn one_wrong_cell_in_each_1024_is_corrected_and_far_more_are_reported() {
                     flip(&mut damaged, cell);
                     cell += 1024 + rng.usize(..=jitter);
                 }
-                let decoded = codec.decode(&damaged, &mut out).expect(spec.name());
+                let decoded = codec
+                    .decode(&damaged, &mut out)
+                    .unwrap_or_else(|| panic!("{spec}"));
                 assert!(decoded.tag == TAG && out == data, "{spec}");
             }
             data = page(&mut rng, 1024);
