@@ -12,7 +12,7 @@ use super::BitUpdate;
 use super::words::{OneByOne, Sliced, each};
 
 const MAX_WORD_BITS: usize = 4;
-/// Enough for the default floating code, in about 10 MB.
+/// Enough for a floating code of 36 cells in one layer, in about 12 MB.
 const MAX_STATES: usize = 1 << 17;
 const REFUSED: u32 = u32::MAX;
 
