@@ -73,7 +73,7 @@ fn the_summary_fits_one_screen() {
     for flags in [
         "--size 64G --sparse",
         "--size 64M --chip mlc-8k",
-        "--size 32M --code mfc --bad-blocks 1,2,3,4,5,6,7,8,100",
+        "--size 32M --code waterfall --bad-blocks 1,2,3,4,5,6,7,8,100",
     ] {
         let summary = worn(flags).sh("flashstat img");
         let widest = summary.lines().map(|line| line.chars().count()).max();
@@ -104,6 +104,33 @@ fn a_rewrite_code_shows_its_reuse_and_the_lifted_limit() {
     let writes = report["slot_writes_per_erase"].as_f64().unwrap();
     assert!((1.5..=2.0).contains(&writes), "{writes}");
     assert!(scratch.sh("flashstat img").contains("limit lifted"));
+}
+
+#[test]
+fn the_bit_pattern_is_that_of_the_slots_and_leaves_the_journal_out() {
+    let pattern = |flags: &str| {
+        let scratch = Scratch::mounted(&format!("--size 64M {flags}"));
+        scratch.sh(
+            "for i in {1..200}; do head -c 400 /dev/zero | tr '\\0' U > mnt/note; sync mnt/note; done
+            head -c 8M /dev/urandom > mnt/f; cflashfs umount mnt"
+        );
+        json(&scratch, "img")["cells"]["pattern"].take()
+    };
+    let near = |found: &Value, want: f64| (found.as_f64().unwrap() - want).abs() < 0.005;
+    // The paper's 0.536048 for 32 bits counts a flag that is a one half of the time.
+    let ones = (0.536048 * 33.0 - 0.5) / 32.0;
+    let wpfa = pattern("--code wpfa:unit=32");
+    assert!(
+        near(&wpfa["ones"], ones) && wpfa["levels"].is_null(),
+        "{wpfa}"
+    );
+    // The journal holds stripes of 3,200 cells, and no unit of WPFA is a whole stripe.
+    assert!(wpfa["longest_stripe"].as_u64() < Some(64), "{wpfa}");
+    let plain = pattern("--code none --chip mlc-8k");
+    assert!(
+        (0..4).all(|level| near(&plain["levels"][level], 0.25)),
+        "{plain}"
+    );
 }
 
 #[test]

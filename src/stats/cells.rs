@@ -4,7 +4,9 @@ use serde::Serialize;
 
 use crate::Result;
 use crate::code::CodeSpec;
-use crate::nand::{BlockCounters, BlockId, CellKind, Chip};
+use crate::code::pattern::{Levels, Pattern};
+use crate::nand::{BlockCounters, BlockId, CellKind, Chip, Profile};
+use crate::slot::Kind;
 
 /// How much of a chip's cells to read. Erased pages are never read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +35,63 @@ pub struct Cells {
     pub pages_read: u64,
     /// The share of the chip's cells that hold charge.
     pub charge_used: f64,
+    /// Only under `wpfa` and `none`, whose slots are single pages.
+    pub pattern: Option<SlotPattern>,
+}
+
+/// The bit pattern in the data areas of slots. The journal is never coded, and is left out.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct SlotPattern {
+    /// The share of ones in lower pages, which on SLC are all pages.
+    pub ones: Option<f64>,
+    pub upper_ones: Option<f64>,
+    pub longest_stripe: u64,
+    /// As a share of the worst, which is that of one unbroken stripe.
+    pub program_current: f64,
+    /// The share of MLC cells at each level, from erased up, where both pages are slots.
+    pub levels: Option<[f64; 4]>,
+}
+
+/// What the slots that were read add up to.
+#[derive(Default)]
+struct Tally {
+    /// Of lower pages, then of upper ones.
+    sides: [Pattern; 2],
+    levels: Levels,
+}
+
+impl Tally {
+    /// Takes in the one or two raw pages that share cells, and counts their charged bits.
+    fn add(&mut self, profile: &Profile, row: &[u8]) -> u64 {
+        let (mut charged, mut slots) = (0, [None; 2]);
+        for (side, page) in row.chunks(profile.raw_page()).enumerate() {
+            let (data, spare) = page.split_at(profile.page_size);
+            let parts = [data, spare].map(Pattern::of);
+            charged += parts.iter().map(|part| part.cells - part.ones).sum::<u64>();
+            // The tag opens the spare area, and its first byte is the kind.
+            if [Kind::Data as u8, Kind::Metadata as u8].contains(&!spare[0]) {
+                self.sides[side] += parts[0];
+                slots[side] = Some(data);
+            }
+        }
+        if let [Some(lower), Some(upper)] = slots {
+            self.levels += Levels::of(lower, upper);
+        }
+        charged
+    }
+
+    fn pattern(self) -> Option<SlotPattern> {
+        let [lower, upper] = self.sides;
+        let mut both = lower;
+        both += upper;
+        Some(SlotPattern {
+            ones: lower.share_of_ones(),
+            upper_ones: upper.share_of_ones(),
+            longest_stripe: both.longest_stripe,
+            program_current: both.program_current()?,
+            levels: self.levels.shares(),
+        })
+    }
 }
 
 /// `count` of `0..len` at even steps. `phase` moves them along, within one step.
@@ -46,7 +105,7 @@ impl Cells {
     pub(super) fn measure(
         chip: &Chip,
         records: &[BlockCounters],
-        _code: Option<&CodeSpec>,
+        code: Option<&CodeSpec>,
         survey: Survey,
     ) -> Result<(Self, Vec<Option<f32>>)> {
         let profile = chip.profile();
@@ -64,13 +123,14 @@ impl Cells {
             .map(|block| (rows_of(block) == 0).then_some(0.0))
             .collect();
         let (mut rows_read, mut shares) = (0, 0.0);
+        let mut tally = Tally::default();
         let mut phases = fastrand::Rng::with_seed(0);
         for &block in &chosen {
             let (mut read, mut charged) = (0, 0);
             for row in spread(most_rows.max(1), rows_of(block), phases.usize(..)) {
                 let bytes = row * row_bytes..(row + 1) * row_bytes;
                 let cells = chip.peek(BlockId(block as u32), bytes)?;
-                charged += charged_cells(&cells);
+                charged += tally.add(profile, &cells);
                 read += 1;
             }
             let estimate = charged as f64 * rows_of(block) as f64 / read as f64;
@@ -81,19 +141,14 @@ impl Cells {
         }
         let rows_used: usize = used.iter().map(|&block| rows_of(block)).sum();
         let used_share = used.len() as f64 / records.len() as f64;
+        let plain = code.is_some_and(|code| !code.is_rewrite());
         let cells = Self {
             sampled: rows_read < rows_used,
             pages_used: (rows_used * in_row) as u64,
             pages_read: (rows_read * in_row) as u64,
             charge_used: shares / chosen.len().max(1) as f64 * used_share,
+            pattern: tally.pattern().filter(|_| plain),
         };
         Ok((cells, charge))
     }
-}
-
-fn charged_cells(cells: &[u8]) -> u64 {
-    let (words, rest) = cells.as_chunks();
-    let words = words.iter().map(|&word| u64::from_ne_bytes(word));
-    let all = words.chain(rest.iter().map(|&byte| byte.into()));
-    all.map(|word| u64::from(word.count_ones())).sum()
 }

@@ -24,7 +24,7 @@ use crate::ftl::Label;
 use crate::nand::{Access, BlockCounters, Cause, CellKind, Chip, ChipSpec, Counter};
 use crate::slot::Slots;
 use crate::{Error, Result};
-pub use cells::{Cells, Survey};
+pub use cells::{Cells, SlotPattern, Survey};
 pub use counts::{Cache, Causes, Errors, Flash, Host, Journal, SlotUse};
 pub use wear::{Life, Wear};
 

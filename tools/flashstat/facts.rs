@@ -1,6 +1,6 @@
 //! A snapshot in words. The terminal and the page both show these, so they cannot disagree.
 
-use cflashfs::stats::{Snapshot, ratio};
+use cflashfs::stats::{SlotPattern, Snapshot, ratio};
 use cflashfs::units::format_size;
 
 use crate::words::{count, counted, duration, percent, real, short};
@@ -127,12 +127,33 @@ fn code(s: &Snapshot) -> Vec<String> {
             None => "no slot has been erased yet".into(),
         });
     }
+    items.extend(s.cells.pattern.iter().flat_map(pattern));
     items.push(format!("{} of charge used", percent(s.cells.charge_used)));
     if s.cells.sampled {
         let [read, used] = [s.cells.pages_read, s.cells.pages_used].map(short);
         items.push(format!("sampled {read} of {used} pages"));
     }
     items
+}
+
+fn pattern(found: &SlotPattern) -> Vec<String> {
+    let ones = found.ones.map(|lower| match found.upper_ones {
+        Some(upper) => format!(
+            "{} ones ({} in upper pages)",
+            percent(lower),
+            percent(upper)
+        ),
+        None => format!("{} ones", percent(lower)),
+    });
+    let stripe = format!("longest stripe {}", count(found.longest_stripe));
+    let current = format!("current {} of the worst", percent(found.program_current));
+    let levels = found
+        .levels
+        .map(|shares| format!("levels {}", shares.map(percent).join(" ")));
+    [ones, Some(stripe), Some(current), levels]
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 fn life(s: &Snapshot) -> Vec<String> {
