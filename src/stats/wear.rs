@@ -42,7 +42,7 @@ fn good_erases(blocks: &[Block]) -> impl Iterator<Item = u32> + Clone {
 }
 
 impl Wear {
-    pub(super) fn of(blocks: &[Block]) -> Self {
+    pub fn of(blocks: &[Block]) -> Self {
         let erases = good_erases(blocks);
         let good = erases.clone().count();
         let average = |sum: f64| ratio(sum, good as f64).unwrap_or(0.0);
