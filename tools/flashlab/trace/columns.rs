@@ -45,6 +45,12 @@ impl Columns {
         };
         let header: Vec<String> = header.iter().map(first_word).collect();
         let find = |names: &[&str]| header.iter().position(|name| is_one_of(name, names));
+        // The names tell bytes from sectors, so another format's must not pass.
+        let (address, size): (&[&str], &[&str]) = match self.format {
+            Format::Msr => (&["offset"], &["size", "length"]),
+            Format::Spc => (&["lba", "address"], &["size", "length"]),
+            _ => (&["sector", "blkno", "lba"], &["size", "sectors", "bcount"]),
+        };
         Some(Self {
             format: self.format,
             time: find(&["time", "timestamp", "arrival"])?,
@@ -54,10 +60,15 @@ impl Columns {
             },
             device: find(&["disk", "disknumber", "device", "devno", "asu", "unit"])?,
             action: find(&["type", "opcode", "op", "operation", "action", "flags"])?,
-            address: find(&["offset", "lba", "address", "sector", "blkno"])?,
-            size: find(&["size", "length", "sectors", "bcount"])?,
+            address: find(address)?,
+            size: find(size)?,
             count: header.len(),
         })
+    }
+
+    /// Whether a line that cannot be read was probably meant to be in this format.
+    pub fn resembles(&self, fields: &[&str]) -> bool {
+        fields.len() == self.count && self.action(fields[self.action]).is_ok()
     }
 
     pub fn parse(&self, fields: &[&str], unit: TimeUnit) -> Result<Record, String> {

@@ -59,11 +59,21 @@ impl Dialect {
             .flat_map(|format| Separator::ALL.map(|s| Self::new(format, s, headings)))
             .collect();
         let fitting = |line: &Line| candidates.iter().position(|c| c.fits(line));
+        let resembled = || {
+            let text = &body.first()?.text;
+            candidates.iter().position(|c| {
+                matches!(c.grammar, Grammar::Columns(own) if own.resembles(&c.separator.split(text)))
+            })
+        };
         let likeliest = || {
             let first = format.and(body.first())?;
             (0..candidates.len()).max_by_key(|&n| candidates[n].separator.split(&first.text).len())
         };
-        let chosen = body.iter().find_map(fitting).or_else(likeliest)?;
+        let chosen = body
+            .iter()
+            .find_map(fitting)
+            .or_else(resembled)
+            .or_else(likeliest)?;
         let mut dialect = candidates.swap_remove(chosen);
         dialect.learn(body);
         dialect.unit = unit.unwrap_or(dialect.unit);

@@ -16,6 +16,15 @@ pub struct Line {
     pub text: String,
 }
 
+/// Also the fences around text that was pasted from Markdown.
+fn is_comment(text: &str) -> bool {
+    // A spreadsheet's error in the first column is a bad request.
+    let errors = [
+        "#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!",
+    ];
+    text.starts_with("```") || text.starts_with('#') && !errors.iter().any(|e| text.starts_with(e))
+}
+
 pub struct Lines {
     input: BufReader<Box<dyn Read>>,
     number: u64,
@@ -47,7 +56,7 @@ impl Lines {
             let text = text.trim_matches(|c: char| c.is_whitespace() || "\u{feff}\x1a".contains(c));
             // A spreadsheet saves an empty row as separators.
             let blank = text.bytes().all(|byte| b",;|\t\" ".contains(&byte));
-            if !blank && !text.starts_with('#') {
+            if !blank && !is_comment(text) {
                 return Ok(Some(Line {
                     number: self.number,
                     text: text.to_owned(),

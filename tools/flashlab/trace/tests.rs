@@ -179,6 +179,7 @@ fn a_trace_reads_the_same_however_it_was_saved() {
             text.replace('\n', "\r").into(),
             text.replace('\n', " \n\n,,,\n# note\n").into(),
             text.trim_end().into(),
+            format!("```\n{text}```").into(),
             text.to_uppercase().into(),
             text.to_lowercase().into(),
             format!("Run 7 on the test rig\n{text}").into(),
@@ -244,6 +245,15 @@ fn an_empty_trace_has_no_requests() {
 #[test]
 fn a_bad_line_is_named_with_its_number_and_cause() {
     let cases = [
+        (
+            MSR.replace("130000000000000025", "#N/A"),
+            "line 2: the time is \"#N/A\"",
+        ),
+        (MSR.replace("1300000000", "1.3E+"), "line 1: the time"),
+        (
+            "Time,Disk,Type,Offset,Size\n1,0,Read,8,8".into(),
+            "line 2: the address is \"Read\"",
+        ),
         (MSR.replace("513", "5x3"), "line 2: the address is \"5x3\""),
         (MSR.replace("8192", "-1"), "line 1: the address is \"-1\""),
         (
