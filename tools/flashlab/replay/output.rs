@@ -54,8 +54,8 @@ impl Findings {
         }
         if !self.chip.dirty && requests > 0.0 {
             self.notes.push(
-                "A blank chip needs no collection at first, and reads unwritten pages for \
-                 nothing. --dirty starts from a full one."
+                "On a blank chip, unwritten pages are read for nothing, and only page and block \
+                 erase a block before its first use. --dirty starts every scheme from a full chip."
                     .into(),
             );
         }

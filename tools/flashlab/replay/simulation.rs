@@ -8,7 +8,8 @@ use std::ops::Range;
 
 use cflashfs::Result;
 use cflashfs::code::CodeSpec;
-use cflashfs::nand::{BlockCounters, Chip, Counter};
+use cflashfs::nand::{BlockCounters, Counter};
+use cflashfs::stats::{Block, Wear, ratio};
 use serde::Serialize;
 
 use super::drive::Drive;
@@ -38,15 +39,6 @@ pub struct Outcome {
     pub max_response_us: Option<f64>,
     /// The response time without the wait in the queue.
     pub mean_service_us: Option<f64>,
-}
-
-/// Erases for each block, over the whole chip.
-#[derive(Clone, Copy, Debug, Serialize)]
-pub struct Wear {
-    pub min: u32,
-    pub max: u32,
-    pub mean: f64,
-    pub stddev: f64,
 }
 
 /// Times in nanoseconds.
@@ -97,7 +89,7 @@ impl Simulation {
             }
             drive.flush()?;
         }
-        let chip: &Chip = drive.chip();
+        let chip = drive.chip();
         Ok(Self {
             page_size,
             start_blocks: chip.block_counters()?,
@@ -136,30 +128,28 @@ impl Simulation {
             self.drive.close()?;
         }
         let (chip, queue) = (self.drive.chip(), &self.queue);
-        let blocks = chip.block_counters()?;
-        let pairs = || blocks.iter().zip(&self.start_blocks);
-        let erases = || pairs().map(|(now, then)| now.erases - then.erases);
-        let programs = pairs()
-            .map(|(now, then)| now.programs() - then.programs())
-            .sum();
-        let total: u64 = erases().map(u64::from).sum();
-        let mean = total as f64 / blocks.len() as f64;
-        let squares: f64 = erases()
-            .map(|count| (f64::from(count) - mean).powi(2))
-            .sum();
-        let ratio = |sum: f64, count: u64| (count > 0).then(|| sum / count as f64);
-        let mean_us = |nanos: u128| ratio(nanos as f64 / 1e3, queue.requests);
+        let since_start = |(now, then): (&BlockCounters, &BlockCounters)| Block {
+            erases: now.erases - then.erases,
+            programs: now.programs() - then.programs(),
+            reprograms: now.reprograms - then.reprograms,
+            bad: now.bad,
+            charge_used: None,
+        };
+        let now = chip.block_counters()?;
+        let blocks: Vec<_> = now
+            .iter()
+            .zip(&self.start_blocks)
+            .map(since_start)
+            .collect();
+        let programs = blocks.iter().map(|block| block.programs).sum();
+        let programmed = programs as f64 * self.page_size as f64;
+        let mean_us = |nanos: u128| ratio(nanos as f64 / 1e3, queue.requests as f64);
         Ok(Outcome {
-            erases: total,
+            erases: blocks.iter().map(|block| u64::from(block.erases)).sum(),
             programs,
             page_reads: chip.count(Counter::Reads) - self.start_reads,
-            write_amplification: ratio(programs as f64 * self.page_size as f64, self.bytes_written),
-            wear: Wear {
-                min: erases().min().unwrap_or(0),
-                max: erases().max().unwrap_or(0),
-                mean,
-                stddev: (squares / blocks.len() as f64).sqrt(),
-            },
+            write_amplification: ratio(programmed, self.bytes_written as f64),
+            wear: Wear::of(&blocks),
             mean_response_us: mean_us(queue.response),
             max_response_us: (queue.requests > 0).then_some(queue.longest as f64 / 1e3),
             mean_service_us: mean_us(queue.service),

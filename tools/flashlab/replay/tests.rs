@@ -85,7 +85,6 @@ fn a_dirty_chip_costs_merges_and_its_preparation_is_not_counted() {
 fn every_scheme_reads_a_dirty_page_from_the_flash_until_it_is_trimmed() {
     let read = "fio version 2 iolog\nf read 2000000 1\n";
     let reads = |text: &str| column(&replay(text, "--dirty"), "page_reads");
-    // DFTL reads the translation page too, and once it evicts a dirty entry, that one's as well.
     let (before, after) = (
         reads(read),
         reads(&read.replace("f read", "f trim 1998848 2048\nf read")),

@@ -62,11 +62,6 @@ impl Log {
         self.free.len() as u32
     }
 
-    /// Whether the stream has a block that is partly written.
-    pub fn is_open(&self, stream: Stream) -> bool {
-        self.next[stream as usize].is_some()
-    }
-
     fn index(&self, at: PageAddr) -> usize {
         at.block.index() * self.flash.block_pages() as usize + at.page as usize
     }

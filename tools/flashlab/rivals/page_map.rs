@@ -8,6 +8,10 @@ use super::Rival;
 use super::flash::{Content, Flash, Stamp};
 use super::log::{Log, Stream};
 
+/// Collection keeps this many blocks free. It wins a whole block at a time, as DFTL's does, so
+/// that the pages it moves lie together and not between the host's.
+const RESERVE: u32 = 2;
+
 pub struct PageMap {
     log: Log,
     map: Vec<Option<PageAddr>>,
@@ -15,7 +19,7 @@ pub struct PageMap {
 
 impl PageMap {
     pub fn new(flash: Flash, pages: u32) -> Result<Self> {
-        flash.spare_blocks("the ideal page map", pages, 2)?;
+        flash.spare_blocks("the ideal page map", pages, RESERVE + 1)?;
         Ok(Self {
             log: Log::new(flash),
             map: vec![None; pages as usize],
@@ -34,8 +38,7 @@ impl Rival for PageMap {
 
     fn write(&mut self, page: LogicalPage, stamp: Stamp) -> Result<()> {
         self.trim(page)?;
-        // It collects as late as it can: the last free block takes the victim's pages.
-        if !self.log.is_open(Stream::Data) && self.log.free_blocks() == 1 {
+        while self.log.free_blocks() < RESERVE {
             for (content, at) in self.log.collect(Stream::Data)? {
                 self.map[content.owner.0 as usize] = Some(at);
             }

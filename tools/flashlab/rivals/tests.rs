@@ -81,7 +81,7 @@ fn agrees_with_a_model<R: Rival>(make: impl Fn(u32, u32, &mut Rng) -> R) {
 #[test]
 fn the_page_map_returns_what_was_written() {
     agrees_with_a_model(|blocks, per_block, rng| {
-        PageMap::new(flash(blocks + rng.u32(2..4), per_block), blocks * per_block).unwrap()
+        PageMap::new(flash(blocks + rng.u32(3..5), per_block), blocks * per_block).unwrap()
     });
 }
 
@@ -114,26 +114,27 @@ fn c_lash_in_place_returns_what_was_written() {
 
 #[test]
 fn too_few_spare_blocks_are_refused() {
-    assert!(PageMap::new(flash(3, 4), 8).is_err());
+    assert!(PageMap::new(flash(4, 4), 8).is_err());
     assert!(Dftl::new(flash(8, 4), 8, 4, 1).is_err());
     assert!(Fast::new(flash(4, 4), 8).is_err());
     assert!(InPlace::new(flash(1, 4), 8, cache(1, 1)).is_err());
 }
 
-/// Four blocks of four pages. Pages 0 to 7 fill A and B, and 4, 5, 6, 0 fill C: 12 programs.
+/// Five blocks of four pages. Pages 0 to 7 fill A and B, 4, 5, 6, 0 fill C, and 1 opens D: 13
+/// programs.
 ///
-/// Only D is free, so writing 1 collects. A has 2 and 3 left and B just 7, so B is the victim:
-/// one read, one program, the first erase. D takes 7, 1, 2, 3, which empties A. Writing 4 finds
-/// only B free and erases A without a copy. That is 2 erases and 12 + 1 + 3 + 1 = 17 programs.
+/// Only E is free, so the next write, of 0, collects. A has 2 and 3 left and B just 7, so B is the
+/// victim: one read, one program and the first erase. D takes 7, 0 and then 2, and 3 opens E, which
+/// empties A. Writing 4 erases A without a copy. That is 2 erases and 13 + 1 + 4 = 18 programs.
 #[test]
 fn the_page_map_collects_the_emptiest_block() {
-    let mut map = PageMap::new(flash(4, 4), 8).unwrap();
-    write(&mut map, (0..8).chain([4, 5, 6, 0]));
-    assert_eq!(costs(&map), (0, 12, 0));
-    write(&mut map, [1]);
-    assert_eq!(costs(&map), (1, 14, 1));
+    let mut map = PageMap::new(flash(5, 4), 8).unwrap();
+    write(&mut map, (0..8).chain([4, 5, 6, 0, 1]));
+    assert_eq!(costs(&map), (0, 13, 0));
+    write(&mut map, [0]);
+    assert_eq!(costs(&map), (1, 15, 1));
     write(&mut map, [2, 3, 4]);
-    assert_eq!(costs(&map), (2, 17, 1));
+    assert_eq!(costs(&map), (2, 18, 1));
 }
 
 /// Nine blocks of four pages, two translation pages of four entries, and one cached entry. The

@@ -6,6 +6,8 @@
 mod sweep;
 mod workload;
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use cflashfs::Result;
 use cflashfs::cache::CacheConfig;
 use cflashfs::code::CodeSpec;
@@ -65,14 +67,17 @@ const CLAIMS: [Claim; 23] = {
 pub fn run(seed: u64) -> Result<Report> {
     let setup = setup(SPARE_PERCENT, seed)?;
     let mut sweeps = sweeps();
-    let workloads = sweeps.iter().flat_map(|sweep| &sweep.points);
-    let jobs: Vec<_> = workloads
-        .flat_map(|point| SCHEMES.map(|s| (&setup, s, point.1)))
+    // Sweeps have some workloads in common.
+    let points = sweeps.iter().flat_map(|sweep| &sweep.points);
+    let workloads: BTreeSet<Workload> = points.map(|point| point.1).collect();
+    let jobs = workloads.iter().flat_map(|&w| SCHEMES.map(|s| (s, w)));
+    let outcomes = measure("Table 1's workloads", &setup, &jobs.collect::<Vec<_>>())?;
+    let rows: BTreeMap<_, _> = workloads
+        .iter()
+        .zip(outcomes.chunks(SCHEMES.len()))
         .collect();
-    let mut outcomes = measure("Table 1's workloads", &jobs)?.into_iter();
     for sweep in &mut sweeps {
-        let row = |_| outcomes.by_ref().take(SCHEMES.len()).collect();
-        sweep.outcomes = sweep.points.iter().map(row).collect();
+        sweep.outcomes = sweep.points.iter().map(|p| rows[&p.1].to_vec()).collect();
     }
     let figures = || {
         sweeps
@@ -174,8 +179,8 @@ fn sweeps() -> [Sweep; 5] {
 }
 
 /// Every scheme gets the same requests for a workload, since they follow from the seed alone.
-fn measure(label: &str, jobs: &[(&Setup, Scheme, Workload)]) -> Result<Vec<Outcome>> {
-    let outcomes = parallel::map(label, 0, jobs, |&(setup, scheme, workload), _| {
+fn measure(label: &str, setup: &Setup, jobs: &[(Scheme, Workload)]) -> Result<Vec<Outcome>> {
+    let outcomes = parallel::map(label, 0, jobs, |&(scheme, workload), _| {
         let page_size = setup.chip.profile.page_size as u64;
         let pages = (setup.logical_bytes() / page_size) as u32;
         let mut simulation = Simulation::new(setup, scheme, &CodeSpec::None)?;
@@ -191,35 +196,25 @@ fn with_more_spare(seed: u64) -> Result<Table> {
     const SPARE_PERCENT: u32 = 12;
     let setup = setup(SPARE_PERCENT, seed)?;
     let schemes = [Scheme::Block, Scheme::Page].into_iter().chain(SCHEMES);
-    let workloads = [0, 80].map(|sequential| Workload {
-        sequential,
+    let workload = Workload {
+        sequential: 50,
         ..RANDOM
-    });
-    let jobs = workloads
-        .iter()
-        .flat_map(|&w| schemes.clone().map(move |s| (s, w)));
-    let jobs: Vec<_> = jobs
-        .map(|(scheme, workload)| (&setup, scheme, workload))
-        .collect();
+    };
+    let jobs: Vec<_> = schemes.map(|scheme| (scheme, workload)).collect();
     let mut table = Table::new(
         "c-lash-product",
-        &format!("Not in the paper: cflashfs's two mappings, with {SPARE_PERCENT}% spare for all"),
-        &[
-            "sequential (%)",
-            "scheme",
-            "response (ms)",
-            "erases",
-            "spread",
-        ],
+        &format!(
+            "Not in the paper: {}% sequential, with {SPARE_PERCENT}% spare blocks for all",
+            workload.sequential
+        ),
+        &["scheme", "response (ms)", "erases", "spread"],
     );
-    for ((_, scheme, workload), outcome) in jobs.iter().zip(measure("cflashfs's mappings", &jobs)?)
+    for (&(scheme, _), outcome) in jobs
+        .iter()
+        .zip(measure("cflashfs's mappings", &setup, &jobs)?)
     {
-        let names = [workload.sequential.into(), title(*scheme).into()];
-        table.row(
-            names
-                .into_iter()
-                .chain(Metric::ALL.map(|metric| metric.cell(&outcome))),
-        );
+        let cells = Metric::ALL.map(|metric| metric.cell(&outcome));
+        table.row([title(scheme).into()].into_iter().chain(cells));
     }
     Ok(table)
 }
@@ -295,7 +290,7 @@ mod tests {
             ..RANDOM
         };
         let setup = setup(SPARE_PERCENT, 1).unwrap();
-        let outcomes = measure("test", &[(&setup, Scheme::CLash, local)]).unwrap();
+        let outcomes = measure("test", &setup, &[(Scheme::CLash, local)]).unwrap();
         assert!((1..10).contains(&outcomes[0].erases), "{outcomes:?}");
     }
 }

@@ -116,7 +116,12 @@ impl Sweep {
             self.parameter,
             metric.label(),
         );
-        (plot.x_scale, plot.y_scale) = (self.scale, Scale::Log);
+        plot.x_scale = self.scale;
+        plot.y_scale = match metric {
+            // A handful of erases on a whole chip has a huge spread.
+            Metric::Spread => Scale::Log,
+            _ => self.scale,
+        };
         for scheme in SCHEMES {
             plot.line(
                 title(scheme),

@@ -8,7 +8,7 @@ use crate::trace::Action;
 const WRITE_SHARE: f64 = 0.8;
 const MEAN_GAP_NANOS: f64 = 200e6;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Workload {
     /// The percentage of requests that start where the last one ended.
     pub sequential: u32,
