@@ -136,11 +136,11 @@ fn impossible_flags_are_named_with_their_range() {
         ),
         ("format img --endurance 0", 1, "from 1 to"),
         ("format img --code wpfa:unit=4", 1, "32"),
-        ("format img --code lilifcwa:k=8,n=32", 2, "n=64"),
+        ("format img --code lilifcwa:k=8,n=32", 2, "= 64, not 32"),
         (
             "format img --code lilifcwa:k=32,n=2048,levels=8",
             1,
-            "block",
+            "version=3 works",
         ),
         ("mount img mnt -o cache_policy=mru", 2, "lru, fifo, lfu"),
         ("mount img mnt -o fast", 2, "\"fast\" is not a mount option"),

@@ -8,6 +8,7 @@ mod flashstat;
 mod harness;
 mod images;
 mod programs;
+mod samples;
 mod semantics;
 mod wear;
 #[path = "../bench/workloads.rs"]

@@ -120,10 +120,11 @@ fn every_code_keeps_its_files_through_many_overwrites() {
         .into_iter()
         .flat_map(|code| MAPPINGS.map(|ftl| (code, ftl)))
     {
-        let size = if matches!(code, "none" | "wpfa") {
-            "4M"
-        } else {
-            "24M"
+        let size = match code {
+            "none" | "wpfa" | "wom" => "3M",
+            "waterfall" => "6M",
+            "mfc" => "10M",
+            _ => "20M",
         };
         let scratch = Scratch::mounted(&format!(
             "--size {size} --chip slc-2k --code {code} --ftl {ftl}"

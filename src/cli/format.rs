@@ -69,14 +69,14 @@ impl From<Flags> for FormatOptions {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    format(&args.image, &args.flags.into())
+    program::print(format(&args.image, &args.flags.into())?)
 }
 
-/// Formats, and says what it made.
-pub fn format(image: &Path, options: &FormatOptions) -> Result<()> {
+/// Formats, and gives the lines that say what it made.
+pub fn format(image: &Path, options: &FormatOptions) -> Result<String> {
     let plan = options.plan()?;
     Filesystem::format(image, options)?;
-    program::print(format_args!(
+    Ok(format!(
         "formatted {}",
         describe(image, &plan.spec, &plan.label)
     ))

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use cflashfs::ftl::Recovery;
 use cflashfs::fuse::{MountOptions, serve, table};
 use cflashfs::nand::{Access, Chip};
-use cflashfs::{Error, Filesystem, FormatOptions, Result};
+use cflashfs::{Error, Filesystem, FormatOptions, Result, program};
 
 use super::{daemon, format};
 
@@ -66,7 +66,8 @@ pub fn run(args: Args) -> Result<()> {
     let image = table::real_path(&args.image)?;
     check_mount_point(&args.dir, &image)?;
     if !options.read_only && !image.try_exists().map_err(Error::host(&args.image))? {
-        format::format(&args.image, &FormatOptions::default())?;
+        // A closed pipe is no reason not to mount.
+        let _ = program::print(format::format(&args.image, &FormatOptions::default())?);
     }
     let mut chip = Chip::open(
         &args.image,

@@ -3,6 +3,7 @@
 //! No filesystem logic lives here.
 
 mod calls;
+mod convert;
 mod options;
 mod serve;
 pub mod table;

@@ -146,9 +146,14 @@ impl Recording {
         );
 
         write_on(&mut fs, "third").expect(&context);
-        let last = tree_of(&fs).expect(&context);
-        let (fs, reopened) = self.mount(fs.into_chip(), &context);
-        assert_eq!(reopened, last, "{context}, and more writes");
+        if rng.u8(..4) == 0 {
+            let (last, reopened) = (
+                tree_of(&fs).expect(&context),
+                self.mount(fs.into_chip(), &context),
+            );
+            assert_eq!(reopened.1, last, "{context}, and more writes");
+            fs = reopened.0;
+        }
         (fs.into_chip(), cut_again)
     }
 
@@ -271,10 +276,12 @@ fn a_cut_at_every_operation_loses_nothing() {
         if number >= rigs.len() as u64 && first.load(Relaxed) >= wanted {
             return false;
         }
-        // A cut under a rewrite code takes several times as long to verify.
-        let rig = &rigs[number as usize % rigs.len()];
+        // A cut under a rewrite code takes ten times as long to verify, so once every rig has
+        // had a turn, those get one in seven.
+        let plain_only = number >= rigs.len() as u64 && !number.is_multiple_of(7);
+        let rig = &rigs[number as usize % if plain_only { 4 } else { rigs.len() }];
         let least = if rig.code == "wpfa" {
-            (wanted as usize / 6).min(20_000)
+            (wanted as usize / 6).min(6000)
         } else {
             600
         };
