@@ -209,6 +209,8 @@ fn a_size_that_is_too_small_gives_one_that_works() {
         assert_eq!(scratch.sh("ls -A"), "data\nnames\n");
         scratch.sh(&format!("{pack} {needed}; cflashfs check img; rm img"));
     }
+    let script = "cflashfs pack data img --size 16M --bad-blocks 99";
+    scratch.fails(script, 1, "bad block 99 is not on the chip");
 }
 
 #[test]

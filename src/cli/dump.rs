@@ -66,10 +66,12 @@ pub fn run(args: Args) -> Result<()> {
         old => {
             let permissions = old.map_or(Permissions::from_mode(0o666), |old| old.permissions());
             let real = Path::new(".").join(follow(path));
+            let folder = real.parent().unwrap_or(&real);
+            folder.metadata().map_err(host)?;
             let new = tempfile::Builder::new()
                 .prefix(".cflashfs-")
                 .permissions(permissions)
-                .tempfile_in(real.parent().unwrap_or(&real))
+                .tempfile_in(folder)
                 .map_err(|error| host(error.kind().into()))?;
             dump(new.as_file(), &host)?;
             new.as_file().sync_all().map_err(host)?;

@@ -45,8 +45,13 @@ pub fn pack(
 ) -> Result<(Plan, usize)> {
     let largest = ChipSpec::max_size(&Profile::load(&options.chip)?);
     // A size below the smallest chip's is too small like any other. Other faults come first.
+    let flawless = FormatOptions {
+        bad_blocks: Vec::new(),
+        ..options.clone()
+    };
+    let tiny = || options.size < largest && flawless.plan().is_err();
     let plan = match options.plan() {
-        Err(_) if options.size < largest && resized(options, largest).is_ok() => None,
+        Err(_) if tiny() && resized(options, largest).is_ok() => None,
         plan => Some(plan?),
     };
     let old = image.metadata().ok().filter(|old| old.is_file());
