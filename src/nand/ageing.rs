@@ -1,21 +1,7 @@
 //! Flipped bits and retention loss. The same seed on the same chip changes the same cells.
 //!
-//! The direction of retention errors follows the WPFA paper. The rates are our own model, chosen
-//! to be plausible; they are not measurements. A cell loses one level with probability
-//!
-//! ```text
-//! 1 - exp(-years * 4e-6 * (1 + 249 * wear^2) * leak)        wear = erases / endurance
-//!
-//! cell          reads (upper, lower)   leak   error
-//! MLC level 3   10                     1      upper page, 1 to 0
-//! MLC level 2   00                     0.4    lower page, 0 to 1
-//! MLC level 1   01                     0.1    upper page, 0 to 1
-//! SLC, charged  0                      0.5    0 to 1
-//! ```
-//!
-//! An MLC lower page whose upper page is not yet programmed leaks as SLC does. On random data, a
-//! sector of a block at its endurance gains about one error a year, and a fresh one 250 times
-//! fewer. One call takes at most one level from a cell.
+//! The direction of retention errors follows the WPFA paper. The rates are our own model, which
+//! docs/images.md states; they are not measurements.
 
 use std::time::Duration;
 

@@ -24,7 +24,8 @@ Examples:
   flashlab code mfc:rate=2/3                 one code's writes, space and speed
   flashlab reproduce floating                our figures beside the paper's
   flashlab reproduce floating --out results  also as CSV tables and SVG plots
-  flashlab replay trace.csv.gz --dirty       a block trace on every scheme";
+  flashlab replay trace.csv.gz --dirty       a block trace on every scheme
+  flashlab compare -- ./workload.sh          your command on every code and mapping";
 
 /// Reproduce papers on flash codes and caches, and try your own workload on every scheme
 #[derive(Parser)]
