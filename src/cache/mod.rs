@@ -4,6 +4,7 @@
 //! whole operations, and commits fall only between them. A page whose changes a commit logged
 //! as a patch stays here, dirty, until it is flushed.
 
+mod backlog;
 mod spaces;
 
 use std::ops::Range;
@@ -14,6 +15,7 @@ use crate::Result;
 use crate::ftl::{Ftl, LogicalPage, Mapping, STRAINED_LIMIT, Store, Update};
 use crate::nand::{Cause, Counter};
 use crate::slot::{Kind, Page};
+use backlog::Backlog;
 pub use spaces::{Eviction, LogicalBlock, Spaces};
 
 /// Which block of b-space is flushed.
@@ -69,6 +71,7 @@ pub struct Cache {
     merge: Merge,
     /// The cached pages that the FTL has not seen yet.
     changed: FxHashSet<LogicalPage>,
+    backlog: Backlog,
 }
 
 impl Cache {
@@ -79,7 +82,33 @@ impl Cache {
             spaces,
             merge: config.merge,
             changed: FxHashSet::default(),
+            backlog: Backlog::default(),
         }
+    }
+
+    /// Lets flushes of this many bytes wait for [`Self::flush_backlog`].
+    pub fn allow_backlog(&mut self, bytes: usize) {
+        // An early merge reads from the FTL, which must then be up to date.
+        if self.merge == Merge::Late {
+            self.backlog.limit = bytes / self.ftl.page_size();
+        }
+    }
+
+    /// The flushes that are waiting.
+    pub fn backlog(&self) -> usize {
+        self.backlog.flushes()
+    }
+
+    /// Carries out up to `flushes` of them.
+    pub fn flush_backlog(&mut self, flushes: usize) {
+        for stores in std::iter::from_fn(|| self.backlog.pop()).take(flushes) {
+            self.ftl.write(stores);
+        }
+    }
+
+    /// The pages that the next commit will bring to the FTL.
+    fn pending(&self) -> u32 {
+        (self.changed.len() + self.backlog.pages()) as u32
     }
 
     pub fn ftl(&self) -> &Ftl {
@@ -98,6 +127,7 @@ impl Cache {
     fn lookup(&self, page: LogicalPage) -> Result<Option<&Page>> {
         self.ftl.chip().check_power()?;
         let hit = self.spaces.get(page).map(|entry| &entry.bytes);
+        let hit = hit.or_else(|| self.backlog.get(page));
         self.ftl.chip().add(
             if hit.is_some() {
                 Counter::CacheReadHits
@@ -111,7 +141,9 @@ impl Cache {
 
     /// Whether a page was written and not trimmed.
     pub fn holds(&self, page: LogicalPage) -> bool {
-        self.changed.contains(&page) || self.ftl.is_written(page)
+        self.changed.contains(&page)
+            || self.backlog.get(page).is_some()
+            || self.ftl.is_written(page)
     }
 
     /// Reads a page into `out`.
@@ -136,6 +168,7 @@ impl Cache {
     pub fn apply(&mut self, trims: &[Range<LogicalPage>], writes: Vec<Update>) -> Result<()> {
         self.make_room(writes.len() as u32)?;
         for pages in trims {
+            self.flush_backlog(usize::MAX);
             for page in (pages.start.0..pages.end.0).map(LogicalPage) {
                 self.spaces.remove(page);
                 self.changed.remove(&page);
@@ -156,7 +189,10 @@ impl Cache {
     /// Sees to it that `incoming` more pages can be committed, whatever C-lash does with them.
     fn make_room(&mut self, incoming: u32) -> Result<()> {
         self.ftl.check_writable()?;
-        let pending = self.changed.len() as u32 + incoming;
+        if self.commit_is_near() {
+            self.flush_backlog(usize::MAX);
+        }
+        let pending = self.pending() + incoming;
         self.ftl.tidy(pending, incoming)?;
         if self.ftl.wants_commit(pending) {
             self.commit()?;
@@ -220,7 +256,7 @@ impl Cache {
 
     fn flush(&mut self, pages: Vec<(LogicalPage, Entry)>, incoming: usize) {
         // Patched pages are safe in the journal, so they give way when room is short.
-        let roomy = self.ftl.room() as usize >= self.changed.len() + incoming + pages.len();
+        let roomy = self.ftl.room() as usize >= self.pending() as usize + incoming + pages.len();
         let merging = self.ftl.label().mapping == Mapping::Block;
         let mut stores = Vec::with_capacity(pages.len());
         for (page, Entry { bytes, kind, .. }) in pages {
@@ -237,7 +273,10 @@ impl Cache {
         }
         if stores.iter().any(|store| store.cause != Cause::Merge) {
             self.ftl.chip().add(Counter::CacheFlushes, 1);
-            self.ftl.write(stores);
+            self.backlog.push(stores);
+        }
+        while self.backlog.pages() > self.backlog.limit {
+            self.flush_backlog(1);
         }
     }
 
@@ -252,6 +291,7 @@ impl Cache {
 
     /// Makes every operation so far durable.
     pub fn commit(&mut self) -> Result<()> {
+        self.flush_backlog(usize::MAX);
         let pages: Vec<LogicalPage> = self.changed.drain().collect();
         let updates = pages.iter().filter_map(|&page| {
             let entry = self.spaces.peek_mut(page)?;
@@ -271,12 +311,12 @@ impl Cache {
 
     /// Whether one of the next operations will probably commit.
     pub fn commit_is_near(&self) -> bool {
-        self.ftl.commit_is_near(self.changed.len() as u32)
+        self.ftl.commit_is_near(self.pending())
     }
 
     /// For the timer: commits, or if there is nothing to commit, seals the last commit.
     pub fn tick(&mut self) -> Result<()> {
-        let idle = self.changed.is_empty() && !self.ftl.has_uncommitted();
+        let idle = self.pending() == 0 && !self.ftl.has_uncommitted();
         self.commit()?;
         if idle { self.ftl.seal() } else { Ok(()) }
     }
@@ -301,6 +341,7 @@ impl Cache {
         for pages in self.spaces.drain() {
             self.flush(pages, 0);
         }
+        self.flush_backlog(usize::MAX);
         self.ftl.close()
     }
 }

@@ -109,6 +109,7 @@ mod avx2 {
     use std::mem::transmute;
 
     /// `flagged` has ones in the lanes whose flag, before any complement, is 1.
+    #[inline]
     #[target_feature(enable = "avx2")]
     fn apply(units: __m256i, flagged: __m256i, complement: u64) -> [u8; 32] {
         let spared = _mm256_and_si256(flagged, _mm256_set1_epi64x(!super::STRIPE as i64));
@@ -123,6 +124,7 @@ mod avx2 {
     }
 
     /// Ones in the lanes of the units whose flag is 1, and those flags as bits.
+    #[inline]
     #[target_feature(enable = "avx2")]
     fn judge<const UNIT: usize>(units: __m256i) -> (__m256i, i32) {
         let ones_in = _mm256_broadcastsi128_si256(_mm_setr_epi8(

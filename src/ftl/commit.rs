@@ -106,6 +106,10 @@ impl Ftl {
         })
     }
 
+    pub fn has_unflushed(&self) -> bool {
+        self.unflushed.load(Relaxed)
+    }
+
     /// Flushes the slots written so far. It needs no exclusive access, so readers can go on.
     pub fn flush_ahead(&self) {
         if self.unflushed.swap(false, Relaxed)

@@ -156,7 +156,10 @@ impl Ftl {
             // One block at a time, so that a failure of that block ends the batch.
             let waiting =
                 (first..pages.len()).filter(|&n| !placed[n] && streams[n] == streams[first]);
-            let batch: Vec<(usize, SlotAddr)> = waiting.zip(self.writable_from(cursor)).collect();
+            let batch: Vec<(usize, SlotAddr)> = waiting
+                .zip(self.writable_from(cursor))
+                .take(self.slots.batch())
+                .collect();
             let drafts: Vec<Draft<'_>> = batch.iter().map(|&(n, at)| pages[n].draft(at)).collect();
             let encoded = self.slots.encode(&self.chip, &drafts)?;
             for ((n, at), cells) in batch.into_iter().zip(encoded) {

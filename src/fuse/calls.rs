@@ -30,6 +30,8 @@ const TTL: Duration = Duration::from_secs(86_400);
 /// Inode numbers are never used again.
 const GENERATION: Generation = Generation(0);
 const MAX_WRITE: u32 = 1 << 20;
+/// A read of this many bytes takes longer than waking another thread.
+const LONG: usize = 128 << 10;
 /// What a small file takes of the tree, for the estimate of free inodes.
 const INODE_BYTES: u64 = 256;
 
@@ -41,14 +43,15 @@ pub(super) struct Calls {
     pub agreed: InitFlags,
 }
 
-/// Sends an error, or else what `$send` makes of the value.
+/// Ends a call with an error, or else with what `$send` makes of the value. No lock may be held.
 macro_rules! answer {
-    ($reply:ident, $result:expr, |$value:pat_param| $send:expr) => {
+    ($calls:ident, $reply:ident, $result:expr, |$value:pat_param| $send:expr) => {{
         match $result {
             Ok($value) => $send,
             Err(error) => $reply.error(errno(&error)),
         }
-    };
+        $calls.volume.after_answer();
+    }};
 }
 
 impl Calls {
@@ -76,6 +79,7 @@ impl Calls {
 
     fn remove(&self, reply: ReplyEmpty, remove: impl Fn(&mut Filesystem) -> Result<()>) {
         answer!(
+            self,
             reply,
             self.rearrange(remove)
                 .inspect(|()| self.volume.note_unlink()),
@@ -148,7 +152,8 @@ impl fuser::Filesystem for Calls {
         } else {
             found
         };
-        answer!(reply, found, |attr| reply.entry(&TTL, &attr, GENERATION));
+        answer!(self, reply, found, |attr| reply
+            .entry(&TTL, &attr, GENERATION));
     }
 
     fn forget(&self, _: &Request, inode: INodeNo, times: u64) {
@@ -157,7 +162,8 @@ impl fuser::Filesystem for Calls {
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let attr = self.volume.read().attr(id(inode));
-        answer!(reply, attr, |attr| reply.attr(&TTL, &file_attr(&attr)));
+        answer!(self, reply, attr, |attr| reply
+            .attr(&TTL, &file_attr(&attr)));
     }
 
     fn setattr(
@@ -209,12 +215,13 @@ impl fuser::Filesystem for Calls {
             };
             fs.set_attr(id(inode), SetAttr { perm, ..set })
         });
-        answer!(reply, attr, |attr| reply.attr(&TTL, &file_attr(&attr)));
+        answer!(self, reply, attr, |attr| reply
+            .attr(&TTL, &file_attr(&attr)));
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
         let target = self.volume.read().read_link(id(inode));
-        answer!(reply, target, |target| reply.data(target.as_bytes()));
+        answer!(self, reply, target, |target| reply.data(target.as_bytes()));
     }
 
     fn mknod(
@@ -237,6 +244,7 @@ impl fuser::Filesystem for Calls {
             )
         };
         answer!(
+            self,
             reply,
             self.make(|fs| fs.create(id(parent), name, new)),
             |attr| reply.entry(&TTL, &attr, GENERATION)
@@ -255,7 +263,8 @@ impl fuser::Filesystem for Calls {
     ) {
         let made =
             self.make(|fs| fs.create(id(parent), name, new_file(FileKind::Directory, mode, owner)));
-        answer!(reply, made, |attr| reply.entry(&TTL, &attr, GENERATION));
+        answer!(self, reply, made, |attr| reply
+            .entry(&TTL, &attr, GENERATION));
     }
 
     fn symlink(
@@ -268,11 +277,13 @@ impl fuser::Filesystem for Calls {
         reply: ReplyEntry,
     ) {
         let made = self.make(|fs| fs.symlink(id(parent), name, target, owner.uid, owner.gid));
-        answer!(reply, made, |attr| reply.entry(&TTL, &attr, GENERATION));
+        answer!(self, reply, made, |attr| reply
+            .entry(&TTL, &attr, GENERATION));
     }
 
     fn link(&self, _: &Request, inode: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         answer!(
+            self,
             reply,
             self.make(|fs| fs.link(id(inode), id(parent), name)),
             |attr| reply.entry(&TTL, &attr, GENERATION)
@@ -293,7 +304,7 @@ impl fuser::Filesystem for Calls {
     ) {
         let made =
             self.make(|fs| fs.create(id(parent), name, new_file(FileKind::File, mode, owner)));
-        answer!(reply, made, |attr| reply.created(
+        answer!(self, reply, made, |attr| reply.created(
             &TTL,
             &attr,
             GENERATION,
@@ -317,7 +328,7 @@ impl fuser::Filesystem for Calls {
         let made =
             self.make(|fs| fs.create_unnamed(id(parent), new_file(FileKind::File, mode, owner)));
         let made = made.map(|attr| FileAttr { nlink: 1, ..attr });
-        answer!(reply, made, |attr| reply.created(
+        answer!(self, reply, made, |attr| reply.created(
             &TTL,
             &attr,
             GENERATION,
@@ -375,6 +386,20 @@ impl fuser::Filesystem for Calls {
         reply.error(Errno::ENOSYS);
     }
 
+    fn release(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        reply.ok();
+        self.volume.after_answer();
+    }
+
     fn read(
         &self,
         _: &Request,
@@ -389,11 +414,13 @@ impl fuser::Filesystem for Calls {
         thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
         BUFFER.with_borrow_mut(|buffer| {
             buffer.resize(buffer.len().max(size as usize), 0);
+            let away = (size as usize >= LONG).then(|| self.volume.crew.away());
             let read = self
                 .volume
                 .read()
                 .read(id(inode), offset, &mut buffer[..size as usize]);
-            answer!(reply, read, |len| reply.data(&buffer[..len]));
+            drop(away);
+            answer!(self, reply, read, |len| reply.data(&buffer[..len]));
         });
     }
 
@@ -438,20 +465,20 @@ impl fuser::Filesystem for Calls {
         });
         // The kernel would take a short write from its cache for a whole one.
         let short = done.get() > 0 && !flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        answer!(reply, if short { Ok(()) } else { result }, |()| reply
+        answer!(self, reply, if short { Ok(()) } else { result }, |()| reply
             .written(done.get() as u32));
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        answer!(reply, self.sync(), |()| reply.ok());
+        answer!(self, reply, self.sync(), |()| reply.ok());
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        answer!(reply, self.sync(), |()| reply.ok());
+        answer!(self, reply, self.sync(), |()| reply.ok());
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        answer!(reply, self.sync(), |()| reply.ok());
+        answer!(self, reply, self.sync(), |()| reply.ok());
     }
 
     fn readdir(
@@ -465,7 +492,7 @@ impl fuser::Filesystem for Calls {
         let listed = self.list(id(dir), cookie, |_, inode, kind, name, next| {
             Ok(reply.add(INodeNo(inode.0), next, file_type(kind), name))
         });
-        answer!(reply, listed, |()| reply.ok());
+        answer!(self, reply, listed, |()| reply.ok());
     }
 
     fn readdirplus(
@@ -490,7 +517,7 @@ impl fuser::Filesystem for Calls {
             }
             Ok(full)
         });
-        answer!(reply, listed, |()| reply.ok());
+        answer!(self, reply, listed, |()| reply.ok());
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -529,7 +556,7 @@ impl fuser::Filesystem for Calls {
                 _ => fs.set_xattr(id(inode), name, Some(value)),
             }
         });
-        answer!(reply, set, |()| reply.ok());
+        answer!(self, reply, set, |()| reply.ok());
     }
 
     fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
@@ -539,7 +566,7 @@ impl fuser::Filesystem for Calls {
                 .xattr(id(inode), name)?
                 .ok_or(Error::Posix(libc::ENODATA))
         });
-        answer!(reply, value, |value| send_xattr(reply, size, &value));
+        answer!(self, reply, value, |value| send_xattr(reply, size, &value));
     }
 
     fn listxattr(&self, request: &Request, inode: INodeNo, size: u32, reply: ReplyXattr) {
@@ -548,7 +575,7 @@ impl fuser::Filesystem for Calls {
                 && (request.uid() == Some(0) || !name.as_bytes().starts_with(b"trusted."))
         };
         let names = self.volume.read().xattr_names(id(inode));
-        answer!(reply, names, |names| {
+        answer!(self, reply, names, |names| {
             let names = names.iter().filter(|name| visible(name));
             send_xattr(
                 reply,
@@ -562,6 +589,7 @@ impl fuser::Filesystem for Calls {
 
     fn removexattr(&self, _: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         answer!(
+            self,
             reply,
             check_xattr_name(name).and_then(|()| self.step(|fs| fs.set_xattr(
                 id(inode),
@@ -594,7 +622,7 @@ impl fuser::Filesystem for Calls {
             }
             _ => Err(Error::Posix(libc::EOPNOTSUPP)),
         });
-        answer!(reply, done, |()| reply.ok());
+        answer!(self, reply, done, |()| reply.ok());
     }
 
     fn lseek(
@@ -615,6 +643,7 @@ impl fuser::Filesystem for Calls {
                 _ => Err(Error::Posix(libc::ENXIO)),
             }
         });
-        answer!(reply, found, |offset| reply.offset(offset as i64));
+        drop(fs);
+        answer!(self, reply, found, |offset| reply.offset(offset as i64));
     }
 }

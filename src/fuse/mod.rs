@@ -4,6 +4,7 @@
 
 mod calls;
 mod convert;
+mod crew;
 mod options;
 mod serve;
 pub mod table;

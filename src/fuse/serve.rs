@@ -11,13 +11,11 @@ use signal_hook::iterator::Signals;
 
 use super::MountOptions;
 use super::calls::Calls;
+use super::crew::THREADS;
 use super::table::{self, Mount, SUBTYPE};
 use super::volume::Volume;
 use crate::fs::Filesystem;
 use crate::{Error, Result};
-
-/// One may wait for the turn to write while another writes, and readers still find a thread.
-const THREADS: usize = 4;
 
 pub(super) enum Stop {
     Unmounted,
@@ -43,6 +41,8 @@ pub fn serve(
     });
 
     let volume = Arc::new(Volume::new(fs));
+    let flusher = volume.clone();
+    std::thread::spawn(move || flusher.flush_backlogs());
     let mut config = Config::default();
     config.mount_options = options.for_kernel();
     config.mount_options.extend([
@@ -62,6 +62,7 @@ pub fn serve(
         agreed: InitFlags::empty(),
     };
     let session = Session::new(calls, dir, &config)
+        .inspect(|session| volume.crew.connect(session))
         .and_then(Session::spawn)
         .map_err(|error| {
             let (dir, error) = (dir.display(), error.to_string());

@@ -5,33 +5,47 @@
 
 use std::time::{Duration, Instant};
 
+use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
+use super::crew::Crew;
 use crate::fs::{Filesystem, InodeId};
 use crate::{Error, Result};
 
 /// How long after an unlink the kernel may still be about to let go of the file.
 const FORGET_DELAY: Duration = Duration::from_millis(50);
 
+/// About what a backlog takes to flush, and a writer to make the next one.
+const FLUSH_TIME: Duration = Duration::from_micros(700);
+/// As much as the largest write call, so that all of its flushing can follow the answer.
+const BACKLOG_BYTES: usize = 1 << 20;
+
 pub(super) struct Volume {
+    pub crew: Crew,
     fs: RwLock<Filesystem>,
     turn: Mutex<()>,
     last_unlink: Mutex<Option<Instant>>,
+    /// Tells the flusher of a backlog.
+    backlog: (Sender<()>, Receiver<()>),
 }
 
 /// The right to change the filesystem.
 pub(super) struct Turn<'a> {
-    fs: &'a RwLock<Filesystem>,
+    volume: &'a Volume,
     _turn: MutexGuard<'a, ()>,
 }
 
 impl Turn<'_> {
     /// Runs one step.
     pub fn step<T>(&self, step: impl FnOnce(&mut Filesystem) -> T) -> T {
-        if self.fs.read().cache().commit_is_near() {
+        if self.volume.read().cache().commit_is_near() {
             self.flush_ahead();
         }
-        let mut fs = self.fs.write();
+        self.exclusively(step)
+    }
+
+    fn exclusively<T>(&self, step: impl FnOnce(&mut Filesystem) -> T) -> T {
+        let mut fs = self.volume.fs.write();
         let result = step(&mut fs);
         RwLockWriteGuard::unlock_fair(fs);
         result
@@ -39,21 +53,36 @@ impl Turn<'_> {
 
     /// Waits for the host's disk while readers go on, so that the commit has little left to wait for.
     fn flush_ahead(&self) {
-        self.fs.read().cache().ftl().flush_ahead();
+        let fs = self.volume.read();
+        if fs.cache().ftl().has_unflushed() {
+            let _away = self.volume.crew.away();
+            fs.cache().ftl().flush_ahead();
+        }
+    }
+
+    /// Carries out the flushes that the previous turn left.
+    fn catch_up(&self) {
+        let flushes = self.volume.read().cache().backlog();
+        for _ in 0..flushes {
+            self.exclusively(|fs| fs.cache_mut().flush_backlog(1));
+        }
     }
 
     pub fn commit(&self, commit: impl FnOnce(&mut Filesystem) -> Result<()>) -> Result<()> {
         self.flush_ahead();
-        commit(&mut self.fs.write())
+        commit(&mut self.volume.fs.write())
     }
 }
 
 impl Volume {
-    pub fn new(fs: Filesystem) -> Self {
+    pub fn new(mut fs: Filesystem) -> Self {
+        fs.cache_mut().allow_backlog(BACKLOG_BYTES);
         Self {
+            crew: Crew::default(),
             fs: RwLock::new(fs),
             turn: Mutex::new(()),
             last_unlink: Mutex::new(None),
+            backlog: bounded(1),
         }
     }
 
@@ -62,9 +91,50 @@ impl Volume {
     }
 
     pub fn turn(&self) -> Turn<'_> {
-        Turn {
-            fs: &self.fs,
-            _turn: self.turn.lock(),
+        let guard = self
+            .crew
+            .poll(FLUSH_TIME, || self.turn.try_lock())
+            .unwrap_or_else(|| {
+                let _away = self.crew.away();
+                self.turn.lock()
+            });
+        self.begin(guard)
+    }
+
+    /// Every turn starts without a backlog, so that wear does not depend on the threads' timing.
+    fn begin<'a>(&'a self, guard: MutexGuard<'a, ()>) -> Turn<'a> {
+        let turn = Turn {
+            volume: self,
+            _turn: guard,
+        };
+        turn.catch_up();
+        turn
+    }
+
+    /// Ends a call. The flushes that it caused run while its caller prepares the next one.
+    pub fn after_answer(&self) {
+        if let Some(guard) = self.turn.try_lock() {
+            if self.read().cache().backlog() > 1 {
+                drop(guard);
+                // If it is full, the flusher has been told already.
+                let _ = self.backlog.0.try_send(());
+            } else {
+                self.begin(guard);
+            }
+        }
+        self.crew.await_call();
+    }
+
+    /// The flusher's life. As a thread of its own, it tends to keep a core that the writer is not on.
+    pub fn flush_backlogs(&self) {
+        let told = &self.backlog.1;
+        while self
+            .crew
+            .poll(FLUSH_TIME, || told.try_recv().ok())
+            .is_some()
+            || told.recv().is_ok()
+        {
+            self.begin(self.turn.lock());
         }
     }
 
@@ -92,6 +162,7 @@ impl Volume {
         else {
             return false;
         };
+        let _away = self.crew.away();
         while unlinked.elapsed() < FORGET_DELAY && self.read().has_unlinked() {
             std::thread::sleep(Duration::from_micros(200));
         }
@@ -105,7 +176,10 @@ impl Volume {
             return;
         }
         let turn = self.turn();
-        while turn.step(|fs| fs.reap(inode)) {}
+        if turn.step(|fs| fs.reap(inode)) {
+            let _away = self.crew.away();
+            while turn.step(|fs| fs.reap(inode)) {}
+        }
     }
 
     /// The timer's work: moves pages off failing cells, and commits.

@@ -95,6 +95,12 @@ impl Slots {
         matches!(self.codec, Codec::Coded(_))
     }
 
+    /// How many drafts are best encoded at once: plain ones while they fit the processor's
+    /// first cache, and coded ones so as to keep every core busy.
+    pub fn batch(&self) -> usize {
+        if self.rewritable() { usize::MAX } else { 4 }
+    }
+
     /// Where a slot lies in its block.
     pub fn bytes(&self, index: u32) -> Range<usize> {
         index as usize * self.slot_bytes..(index as usize + 1) * self.slot_bytes

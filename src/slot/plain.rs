@@ -91,8 +91,8 @@ impl PlainCodec {
     }
 
     fn parity(&self, cells: &[u8], sector: usize) -> u128 {
-        BCH.extend(
-            BCH.sector(&cells.as_chunks().0[sector]),
+        BCH.parity(
+            &cells.as_chunks().0[sector],
             &cells[self.spare_parts(sector).0],
         )
     }

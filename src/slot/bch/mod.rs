@@ -3,6 +3,9 @@
 //! Parity is a remainder, computed like a CRC: the lowest bit of the first byte has the
 //! highest degree, and bit 0 of the parity has degree 103.
 
+#[cfg(target_arch = "x86_64")]
+mod clmul;
+
 use std::sync::LazyLock;
 
 pub(super) const PARITY_BYTES: usize = 13;
@@ -17,10 +20,8 @@ pub(super) struct Bch {
     log: Vec<u16>,
     /// The remainder of each byte, followed by 0 to 7 zero bytes.
     remainders: Box<[[u128; 256]; 8]>,
-    /// For each word of a sector, the low and the high half of x^(its last degree - 1) modulo the
-    /// generator. A carry-less product of reflected words supplies the missing x.
     #[cfg(target_arch = "x86_64")]
-    weights: [[u64; 64]; 2],
+    factors: clmul::Factors,
 }
 
 pub(super) static BCH: LazyLock<Bch> = LazyLock::new(Bch::new);
@@ -35,7 +36,7 @@ impl Bch {
             log: vec![0; ORDER + 1],
             remainders: Box::new([[0; 256]; 8]),
             #[cfg(target_arch = "x86_64")]
-            weights: [[0; 64]; 2],
+            factors: clmul::Factors::new(0, |state| state),
         };
         (0..ORDER).for_each(|power| bch.log[usize::from(bch.exp[power])] = power as u16);
         // The generator's roots are the odd powers below 16, and their conjugates.
@@ -61,10 +62,9 @@ impl Bch {
             *table = std::array::from_fn(|byte| (0..8 * (zeros + 1)).fold(byte as u128, shift));
         }
         #[cfg(target_arch = "x86_64")]
-        (0..64).rfold(1, |weight: u128, at| {
-            (bch.weights[0][at], bch.weights[1][at]) = (weight as u64, (weight >> 64) as u64);
-            bch.step(weight, [0; 8])
-        });
+        {
+            bch.factors = clmul::Factors::new(feedback, |state| bch.step(state, [0; 8]));
+        }
         bch
     }
 
@@ -89,7 +89,7 @@ impl Bch {
     }
 
     /// Continues a remainder over more bytes.
-    pub fn extend(&self, state: u128, bytes: &[u8]) -> u128 {
+    fn extend(&self, state: u128, bytes: &[u8]) -> u128 {
         let (words, rest) = bytes.as_chunks();
         let state = words
             .iter()
@@ -99,13 +99,13 @@ impl Bch {
         })
     }
 
-    /// The remainder of a whole sector.
-    pub fn sector(&self, sector: &[u8; 512]) -> u128 {
+    /// The remainder of a sector and the notes that follow it.
+    pub fn parity(&self, sector: &[u8; 512], notes: &[u8]) -> u128 {
         #[cfg(target_arch = "x86_64")]
-        if let Some([low, high]) = clmul::weigh(sector, &self.weights) {
-            return self.step(low, [0; 8]) ^ high;
+        if let Some(parity) = self.factors.parity(sector, notes) {
+            return parity;
         }
-        self.extend(0, sector)
+        self.extend(self.extend(0, sector), notes)
     }
 
     /// The wrong bits of a word of `len` bytes and its parity, counted from its first bit,
@@ -185,88 +185,26 @@ impl Bch {
     }
 }
 
-/// A sector's remainder as a sum of independent carry-less products.
-#[cfg(target_arch = "x86_64")]
-mod clmul {
-    use std::arch::x86_64::*;
-    use std::mem::transmute;
-
-    /// For each row of `weights`, the sum of each word times its weight, if the processor can.
-    pub fn weigh(sector: &[u8; 512], weights: &[[u64; 64]; 2]) -> Option<[u128; 2]> {
-        if is_x86_feature_detected!("vpclmulqdq") && is_x86_feature_detected!("avx2") {
-            // SAFETY: the processor has both features.
-            return Some(weights.each_ref().map(|row| unsafe { wide(sector, row) }));
-        }
-        // SAFETY: it runs only if the processor has the feature.
-        is_x86_feature_detected!("pclmulqdq")
-            .then(|| weights.each_ref().map(|row| unsafe { narrow(sector, row) }))
-    }
-
-    #[target_feature(enable = "pclmulqdq")]
-    pub fn narrow(sector: &[u8; 512], weights: &[u64; 64]) -> u128 {
-        let mut sum = _mm_setzero_si128();
-        for (words, weights) in sector.as_chunks().0.iter().zip(weights.as_chunks().0) {
-            // SAFETY: all three types are 16 plain bytes.
-            let (a, b) = unsafe {
-                (
-                    transmute::<[u8; 16], __m128i>(*words),
-                    transmute::<[u64; 2], __m128i>(*weights),
-                )
-            };
-            let pair = _mm_xor_si128(
-                _mm_clmulepi64_si128::<0>(a, b),
-                _mm_clmulepi64_si128::<0x11>(a, b),
-            );
-            sum = _mm_xor_si128(sum, pair);
-        }
-        // SAFETY: both types are 16 plain bytes.
-        unsafe { transmute(sum) }
-    }
-
-    #[target_feature(enable = "avx2,vpclmulqdq")]
-    fn wide(sector: &[u8; 512], weights: &[u64; 64]) -> u128 {
-        let mut sum = _mm256_setzero_si256();
-        for (words, weights) in sector.as_chunks().0.iter().zip(weights.as_chunks().0) {
-            // SAFETY: all three types are 32 plain bytes.
-            let (a, b) = unsafe {
-                (
-                    transmute::<[u8; 32], __m256i>(*words),
-                    transmute::<[u64; 4], __m256i>(*weights),
-                )
-            };
-            let pairs = _mm256_xor_si256(
-                _mm256_clmulepi64_epi128::<0>(a, b),
-                _mm256_clmulepi64_epi128::<0x11>(a, b),
-            );
-            sum = _mm256_xor_si256(sum, pairs);
-        }
-        // SAFETY: both types are 32 plain bytes.
-        let [low, high]: [u128; 2] = unsafe { transmute(sum) };
-        low ^ high
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn carry_less_products_give_the_remainder_of_long_division() {
-        let (mut rng, mut sector) = (fastrand::Rng::with_seed(1), [0; 512]);
-        for _ in 0..100 {
-            rng.fill(&mut sector);
-            let by_bytes = sector
+        let (mut rng, mut word) = (fastrand::Rng::with_seed(1), [0; 612]);
+        for notes in 0..100 {
+            rng.fill(&mut word);
+            let word = &word[..512 + notes];
+            let (sector, notes) = word.split_first_chunk().unwrap();
+            let by_bytes = word
                 .chunks(1)
                 .fold(0, |state, byte| BCH.extend(state, byte));
-            assert_eq!(BCH.sector(&sector), by_bytes);
+            assert_eq!(BCH.parity(sector, notes), by_bytes);
+            assert_eq!(BCH.extend(0, word), by_bytes);
             #[cfg(target_arch = "x86_64")]
             if is_x86_feature_detected!("pclmulqdq") {
                 // SAFETY: the processor has the feature.
-                let narrow = BCH
-                    .weights
-                    .each_ref()
-                    .map(|row| unsafe { clmul::narrow(&sector, row) });
-                assert_eq!(clmul::weigh(&sector, &BCH.weights), Some(narrow));
+                assert_eq!(unsafe { BCH.factors.narrow(sector, notes) }, by_bytes);
             }
         }
     }
