@@ -1,10 +1,8 @@
 //! Every code through a mount: erases against `none`, capacity, and speed.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
-
-use crate::harness::{Scratch, figure};
+use crate::harness::figure;
 use crate::speed::Subject;
+use crate::workloads::overwrite;
 use crate::{Report, median};
 
 /// Each code, and its targets for writes of a slot and for fewer erases.
@@ -19,36 +17,6 @@ const CODES: [(&str, Option<(f64, f64)>); 9] = [
     ("waterfall", None),
     ("floating", None),
 ];
-/// The file fits the code with the least capacity.
-const FILE: u64 = 512 << 10;
-const PIECE: u64 = 64 << 10;
-
-/// Overwrites a file with random data until the mean block of a 32 MiB chip has 20 erases.
-/// Gives the writes of a slot for each erase, and the erases for each byte.
-fn wear(code: &str, ftl: &str) -> (f64, f64) {
-    let scratch = Scratch::mounted(&format!("--size 32M --code {code} --ftl {ftl}"));
-    let (file, mut rng, mut bytes) = (
-        File::create(scratch.path("mnt/data")).unwrap(),
-        fastrand::Rng::with_seed(1),
-        vec![0; PIECE as usize],
-    );
-    loop {
-        for _ in 0..64 {
-            for offset in (0..FILE).step_by(PIECE as usize) {
-                rng.fill(&mut bytes);
-                file.write_all_at(&bytes, offset).unwrap();
-            }
-            file.sync_all().unwrap();
-        }
-        let found = scratch.stats("mnt");
-        if figure(&found, "/wear/mean") >= 20.0 {
-            return (
-                found["slot_writes_per_erase"].as_f64().unwrap_or(1.0),
-                figure(&found, "/flash/erases") / figure(&found, "/host/bytes_written"),
-            );
-        }
-    }
-}
 
 /// Sequential writes and reads of `size`, in MiB/s, on a chip whose slots have been used before.
 fn speed(subject: Subject<'_>, size: &str) -> [f64; 2] {
@@ -63,13 +31,14 @@ pub fn run(report: &mut Report) {
         "Code | Mapping | Writes of a slot for each erase | Fewer erases than `none` | Target",
     );
     for ftl in ["page", "block"] {
-        let (_, plain) = wear("none", ftl);
+        let wear = |code| overwrite(&format!("--size 32M --code {code} --ftl {ftl}"), 20.0);
+        let (_, plain) = wear("none");
         for (code, target) in CODES
             .into_iter()
             .skip(1)
             .filter(|(_, target)| ftl == "page" || target.is_some())
         {
-            let (writes, erases) = wear(code, ftl);
+            let (writes, erases) = wear(code);
             let cells = format!("`{code}` | `{ftl}` | {writes:.1} | {:.2}×", plain / erases);
             match target.filter(|_| ftl == "page") {
                 Some((least, gain)) => report.judge(

@@ -79,6 +79,30 @@ pub fn measure(ftl: &str, name: &str, run: impl FnOnce(&Path, &mut Rng) -> Resul
     }
 }
 
+/// Overwrites a file, which fits the code with the least capacity, with random data until the
+/// mean block has `erases`. Gives the writes of a slot for each erase, and the erases for each byte.
+pub fn overwrite(flags: &str, erases: f64) -> (f64, f64) {
+    let scratch = Scratch::mounted(flags);
+    let file = File::create(scratch.path("mnt/data")).unwrap();
+    let (mut rng, mut bytes) = (fastrand::Rng::with_seed(1), vec![0; 64 * KIB]);
+    loop {
+        for _ in 0..64 {
+            for offset in (0..512 * KIB).step_by(bytes.len()) {
+                rng.fill(&mut bytes);
+                file.write_all_at(&bytes, offset as u64).unwrap();
+            }
+            file.sync_all().unwrap();
+        }
+        let found = scratch.stats("mnt");
+        if figure(&found, "/wear/mean") >= erases {
+            return (
+                found["slot_writes_per_erase"].as_f64().unwrap_or(1.0),
+                figure(&found, "/flash/erases") / figure(&found, "/host/bytes_written"),
+            );
+        }
+    }
+}
+
 /// SplitMix64.
 pub struct Rng(u64);
 

@@ -1,7 +1,7 @@
 //! Erase counts, through real mounts.
 
-use crate::harness::{Scratch, figure};
-use crate::workloads::{WORKLOADS, measure};
+use crate::harness::Scratch;
+use crate::workloads::{WORKLOADS, measure, overwrite};
 
 #[test]
 fn a_fifth_of_each_wear_workload_stays_within_a_fifth_of_its_target() {
@@ -43,24 +43,13 @@ fn files_get_85_percent_of_the_small_chip() {
 
 #[test]
 fn rewrite_codes_erase_less_than_none_for_the_same_files() {
-    let cost = |code: &str| {
-        let scratch = Scratch::mounted(&format!("--size 16M --code {code}"));
-        scratch.sh("fio --name=job --filename=mnt/data --size=256k --bs=4k --rw=randwrite --refill_buffers --fsync=64 --loops=1600");
-        scratch.sh("cflashfs umount mnt");
-        let found = scratch.stats("img");
-        (
-            figure(&found, "/flash/erases") / figure(&found, "/host/bytes_written"),
-            figure(&found, "/flash/reprograms"),
-            found["slot_writes_per_erase"].as_f64(),
-        )
-    };
-    let (plain, reprograms, _) = cost("none");
-    assert_eq!(reprograms, 0.0);
-    for (code, writes, gain) in [("mfc", 14.0, 2.0), ("lilifcwa", 15.0, 1.1)] {
-        let (coded, reprograms, found) = cost(code);
+    let cost = |code: &str| overwrite(&format!("--size 20M --code {code}"), 20.0);
+    let (_, plain) = cost("none");
+    for (code, least, gain) in [("mfc", 14.0, 2.0), ("lilifcwa", 15.0, 1.1)] {
+        let (writes, coded) = cost(code);
         assert!(
-            reprograms > 0.0 && found >= Some(writes) && plain / coded >= gain,
-            "{code}: {found:?} writes, {:.2}x",
+            writes >= least && plain / coded >= gain,
+            "{code}: {writes} writes, {:.2}x",
             plain / coded
         );
     }

@@ -57,6 +57,7 @@ fn random_operations_match_the_model_under_every_cache_setting() {
                 policy,
                 merge,
             };
+            rig.backlog *= seed as usize % 3;
             let mut work = Workload::new(seed);
             work.reach = 40_000;
             run(&rig, rig.format(), &mut work, 6000);
@@ -99,6 +100,26 @@ fn random_operations_match_the_model_in_a_deep_tree_on_many_blocks() {
         work.model
             .assign([(&(InodeId::ROOT, "ballast".into()), Some(ballast.inode))]);
         run(&rig, fs, &mut work, 8000);
+    }
+}
+
+#[test]
+fn pages_that_wait_for_their_flush_are_read_trimmed_and_committed() {
+    for mapping in [Mapping::Page, Mapping::Block] {
+        let rig = Rig {
+            blocks: 600,
+            ..Rig::new("wpfa", mapping, CellKind::Slc)
+        };
+        let (mut fs, mut work, mut waiting) = (rig.format(), Workload::new(1), 0);
+        work.reach = 40_000;
+        for _ in 0..500 {
+            fs = run(&rig, fs, &mut work, 10);
+            waiting += usize::from(fs.cache().backlog() > 0);
+        }
+        assert!(
+            waiting > 50,
+            "{mapping}: a backlog at {waiting} comparisons"
+        );
     }
 }
 

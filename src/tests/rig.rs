@@ -14,6 +14,8 @@ pub struct Rig {
     pub blocks: u32,
     pub bad_blocks: Vec<u32>,
     pub cache: CacheConfig,
+    /// The bytes of flushes that may wait, as on a mount.
+    pub backlog: usize,
 }
 
 impl Rig {
@@ -40,6 +42,7 @@ impl Rig {
             profile,
             blocks,
             bad_blocks: Vec::new(),
+            backlog: 24 << 10,
             cache: CacheConfig {
                 pages: 6,
                 ..CacheConfig::default()
@@ -84,6 +87,7 @@ impl Rig {
         )
         .unwrap();
         fs.sync().unwrap();
+        fs.cache_mut().allow_backlog(self.backlog);
         fs
     }
 
@@ -91,6 +95,7 @@ impl Rig {
     pub fn open(&self, chip: Chip) -> Result<Filesystem> {
         let mut fs = Filesystem::open_chip(chip, self.cache, Recovery::Strict)?;
         fs.stop_clock();
+        fs.cache_mut().allow_backlog(self.backlog);
         Ok(fs)
     }
 
