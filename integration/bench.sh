@@ -13,7 +13,10 @@ wear | speed | scale | codes)
     cargo bench --locked --quiet --bench mounts -- "$1"
     ;;
 viterbi) cargo bench --locked --quiet --bench viterbi ;;
-replay) integration/bench/replay.sh ;;
+replay)
+    need_packages time
+    integration/bench/replay.sh
+    ;;
 *)
     echo "usage: $0 wear|speed|scale|codes|viterbi|replay" >&2
     exit 2
