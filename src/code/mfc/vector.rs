@@ -213,7 +213,7 @@ fn two_bit_costs<V: Lanes>(
 }
 
 /// One step of the trellis. A state's decision is 1 if its path comes from the lower of its two
-/// predecessors, and eight states share a byte of `decisions`, filled from the top.
+/// predecessors, and eight states share a byte of `decisions`; four take its top half.
 #[inline(always)]
 fn step<V: Lanes, const STATES: usize>(
     mfc: &Mfc,
@@ -266,8 +266,8 @@ fn butterflies<V: Lanes, const STATES: usize, const COSTS: usize>(
             let from_lower = lower.saturating_add(a);
             let least = from_lower.min(upper.saturating_add(b));
             new[2 * state + input] = least;
-            // Averaging with 0 or 255 shifts that bit in.
-            taken = taken.average(least.equals(from_lower));
+            let place = 8 - STATES.min(8) + 2 * butterfly + input;
+            taken = taken.or(least.equals(from_lower).and(V::splat(1 << place)));
         }
     }
     taken.row()
