@@ -5,7 +5,7 @@ cd "$(dirname "$0")/.."
 source integration/tools.sh
 
 need_packages fuse3 fio sqlite3 attr libacl1-dev git linux-libc-dev
-need_crate pjdfstest@0.2.2
+need_crate pjdfstest@0.2.2 --debug
 need_crate fsx@0.3.2
 
 cargo fmt --check

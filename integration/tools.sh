@@ -19,7 +19,7 @@ need_packages() {
     fi
 }
 
-# Takes NAME@VERSION, whose program is called NAME.
+# Takes NAME@VERSION, whose program is called NAME, and flags for cargo install.
 need_crate() {
-    [ -x "$tools/bin/${1%@*}" ] || cargo install --quiet --locked --root "$tools" "$1"
+    [ -x "$tools/bin/${1%@*}" ] || cargo install --quiet --locked --root "$tools" "$@"
 }

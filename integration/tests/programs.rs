@@ -15,10 +15,11 @@ const CODES: [&str; 9] = [
     "floating",
 ];
 
-/// A fio job on `mnt/data` whose every pass is verified.
+/// A fio job on `mnt/data` whose every pass is verified. By default each pass would write the same
+/// bytes, and a stale page would pass for a new one.
 fn fio(job: &str) -> String {
     format!(
-        "fio --name=job --filename=mnt/data --ioengine=psync --verify=crc32c --verify_fatal=1 --verify_state_save=0 {job}"
+        "fio --name=job --filename=mnt/data --ioengine=psync --verify=crc32c --verify_fatal=1 --verify_state_save=0 --randrepeat=0 --randseed=1 {job}"
     )
 }
 
@@ -48,8 +49,9 @@ fn fio_overwrites_the_chip_three_times_and_verifies() {
         let block_size = if ftl == "page" { "4k" } else { "32k" };
         let job = fio(&format!("--rw=randwrite --bs={block_size} --size=20m"));
         scratch.sh(&format!("{job} --loops=5"));
+        let sum = scratch.sh("cksum mnt/data");
         scratch.remount();
-        scratch.sh(&format!("{job} --verify_only"));
+        assert_eq!(scratch.sh("cksum mnt/data"), sum);
     }
 }
 
