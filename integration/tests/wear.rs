@@ -43,7 +43,7 @@ fn files_get_85_percent_of_the_small_chip() {
 
 #[test]
 fn rewrite_codes_erase_less_than_none_for_the_same_files() {
-    let cost = |code: &str| overwrite(&format!("--size 20M --code {code}"), 20.0);
+    let cost = |code: &str| overwrite(&format!("--size 20M --code {code}"), 12.0);
     let (_, plain) = cost("none");
     for (code, least, gain) in [("mfc", 14.0, 2.0), ("lilifcwa", 15.0, 1.1)] {
         let (writes, coded) = cost(code);

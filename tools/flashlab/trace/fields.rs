@@ -68,10 +68,20 @@ pub fn bytes(what: &str, field: &str, unit: u64) -> Result<u64, String> {
     bytes.ok_or_else(|| wrong(what, field, "below 16 EiB"))
 }
 
-/// A time in nanoseconds. It may have a decimal comma. A positive exponent is refused: that is
-/// how a spreadsheet saves a number whose last digits it has dropped.
+/// A number with a positive exponent in plain digits, unless they end before the decimal point:
+/// that is how a spreadsheet saves a number whose last digits it has dropped.
+fn written_out(field: &str) -> Option<String> {
+    let (mantissa, exponent) = field.split_once(['e', 'E'])?;
+    let (whole, digits) = mantissa.split_once(['.', ','])?;
+    let (moved, fraction) = digits.split_at_checked(exponent.parse().ok()?)?;
+    Some(format!("{whole}{moved}.{fraction}0"))
+}
+
+/// A time in nanoseconds. It may have a decimal comma.
 pub fn nanos(field: &str, unit: TimeUnit) -> Result<u128, String> {
     let refuse = || wrong("time", field, "a number from 0 up, with all its digits");
+    let plain = written_out(field);
+    let field = plain.as_deref().unwrap_or(field);
     let (whole, fraction) = match field.contains("e-") || field.contains("E-") {
         true => ("0", field.replace(',', ".")),
         false => match field.split_once(['.', ',']) {

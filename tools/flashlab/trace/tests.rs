@@ -80,6 +80,15 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 }
 
 #[test]
+fn a_time_with_an_exponent_is_read_if_it_has_all_its_digits() {
+    let trace = "0,0,512,w,0\n0,0,512,w,5e-1\n0,0,512,w,1.25E+00\n0,0,512,w,1.5e1\n";
+    assert_eq!(
+        arrivals(trace),
+        [0, 500_000_000, 1_250_000_000, 15_000_000_000]
+    );
+}
+
+#[test]
 fn each_column_format_is_detected_and_read_in_its_own_units() {
     let cases = [
         (MSR, Format::Msr, (513, 100)),
