@@ -305,6 +305,41 @@ fn levelling_moves_cold_data_and_costs_little() {
     }
 }
 
+/// The blocks that cold data leaves are still the least worn when they hold hot data.
+#[test]
+fn levelling_never_wears_one_block_ahead_of_the_rest() {
+    for (mapping, hot_percent) in [
+        (Mapping::Page, 30),
+        (Mapping::Page, 48),
+        (Mapping::Block, 30),
+    ] {
+        let rig = Rig {
+            blocks: 256,
+            ..Rig::new("none", mapping, CellKind::Slc)
+        };
+        let (mut fs, mut rng) = (rig.format(), fastrand::Rng::with_seed(1));
+        let file = fs.create(InodeId::ROOT, "file", NewFile::new(FileKind::File, 0));
+        let (file, percent) = (file.unwrap().inode, fs.chip().spec().size() / 100);
+        fs.write(file, 0, &vec![1; ((30 + hot_percent) * percent) as usize])
+            .unwrap();
+        let mut pieces: Vec<u64> = (0..hot_percent * percent).step_by(4096).collect();
+        while total(fs.chip(), |block| block.erases) < 80 * 256 {
+            rng.shuffle(&mut pieces);
+            for &offset in &pieces {
+                fs.write(file, offset, &[2; 4096]).unwrap();
+            }
+            let counters = fs.chip().block_counters().unwrap();
+            let mut erases: Vec<_> = counters.iter().map(|block| block.erases).collect();
+            erases.sort_unstable();
+            let (cold, median, worst) = (erases[8], erases[128], erases[255]);
+            assert!(
+                worst <= cold + 35,
+                "{mapping}, {hot_percent}% hot: {cold}, {median}, {worst}"
+            );
+        }
+    }
+}
+
 #[test]
 fn no_sync_on_a_disk_85_percent_full_waits_for_more_than_a_few_blocks() {
     let rig = Rig {

@@ -65,6 +65,8 @@ impl Blocks {
 
     fn give_to_journal(&mut self, id: BlockId) -> BlockId {
         self.update(id, |block| block.role = Role::Journal);
+        let erases = self.blocks[id.index()].erases.saturating_add(1);
+        self.journal_wear = self.journal_wear.max(erases);
         id
     }
 
@@ -108,10 +110,17 @@ impl Blocks {
             .filter(|&id| self.live(id) > 0)
     }
 
-    /// The least worn block in use and the most worn free one, if they have drifted apart.
+    /// The least worn block in use and a worn free one, if they have drifted apart.
     pub fn levelling_pair(&self) -> Option<(BlockId, BlockId)> {
         let &(young, cold) = self.occupied.first()?;
-        let (old, target) = self.free_in(0, Free::Spent).next_back()?;
+        // Only a block that would be erased anyway gains by taking the data: the next in turn, or
+        // one that the journal needs at its longest. The most worn of all would be chosen again
+        // whenever the data proved hot, until it wore out.
+        let next = self.free_in(0, Free::Spent).next()?;
+        let range =
+            ((Free::Spent, 0), BlockId(0))..=((Free::Spent, self.journal_wear), BlockId(u32::MAX));
+        let tired = self.free[0].range(range).next_back();
+        let (old, target) = tired.map_or(next, |&((_, erases), id)| (erases, id));
         // Each swap costs an erase, so this gap keeps levelling to about 2% of all erases.
         (old.saturating_sub(young) > 20 + young / 64).then_some((cold, target))
     }

@@ -118,6 +118,8 @@ pub(super) struct Blocks {
     /// Blocks whose `Wear` the journal does not have yet.
     changed: Vec<BlockId>,
     pub erases_since_levelling: u32,
+    /// The most erases that a block has reached in this mount's journals.
+    journal_wear: u32,
 }
 
 impl Blocks {
@@ -146,6 +148,7 @@ impl Blocks {
             retired: Vec::new(),
             changed: Vec::new(),
             erases_since_levelling: 0,
+            journal_wear: 0,
         }
     }
 
