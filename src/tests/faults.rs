@@ -305,25 +305,27 @@ fn levelling_moves_cold_data_and_costs_little() {
     }
 }
 
-/// The blocks that cold data leaves are still the least worn when they hold hot data.
+/// The blocks that cold data leaves are still the least worn when they hold hot data. On a full
+/// chip the journal keeps taking the few free blocks, and on a large one those can all start it.
 #[test]
-fn levelling_never_wears_one_block_ahead_of_the_rest() {
-    for (mapping, hot_percent) in [
-        (Mapping::Page, 30),
-        (Mapping::Page, 48),
-        (Mapping::Block, 30),
+fn levelling_lets_no_block_run_ahead_or_stay_behind() {
+    for (mapping, blocks, hot_percent, cold_percent) in [
+        (Mapping::Page, 256, 30, 30),
+        (Mapping::Block, 256, 30, 30),
+        (Mapping::Page, 256, 45, 50),
+        (Mapping::Page, 1024, 45, 50),
     ] {
         let rig = Rig {
-            blocks: 256,
+            blocks,
             ..Rig::new("none", mapping, CellKind::Slc)
         };
         let (mut fs, mut rng) = (rig.format(), fastrand::Rng::with_seed(1));
         let file = fs.create(InodeId::ROOT, "file", NewFile::new(FileKind::File, 0));
-        let (file, percent) = (file.unwrap().inode, fs.chip().spec().size() / 100);
-        fs.write(file, 0, &vec![1; ((30 + hot_percent) * percent) as usize])
-            .unwrap();
+        let (file, percent) = (file.unwrap().inode, fs.usage().available / 100);
+        let size = (hot_percent + cold_percent) * percent;
+        fs.write(file, 0, &vec![1; size as usize]).unwrap();
         let mut pieces: Vec<u64> = (0..hot_percent * percent).step_by(4096).collect();
-        while total(fs.chip(), |block| block.erases) < 80 * 256 {
+        while total(fs.chip(), |block| block.erases) < 80 * u64::from(blocks) {
             rng.shuffle(&mut pieces);
             for &offset in &pieces {
                 fs.write(file, offset, &[2; 4096]).unwrap();
@@ -331,10 +333,11 @@ fn levelling_never_wears_one_block_ahead_of_the_rest() {
             let counters = fs.chip().block_counters().unwrap();
             let mut erases: Vec<_> = counters.iter().map(|block| block.erases).collect();
             erases.sort_unstable();
-            let (cold, median, worst) = (erases[8], erases[128], erases[255]);
+            // A few blocks stay open for streams that get no pages.
+            let (least, most) = (erases[8], erases[erases.len() - 1]);
             assert!(
-                worst <= cold + 35,
-                "{mapping}, {hot_percent}% hot: {cold}, {median}, {worst}"
+                most <= least + 35,
+                "{mapping}, {blocks} blocks, {hot_percent}% hot: from {least} to {most}"
             );
         }
     }

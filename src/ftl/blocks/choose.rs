@@ -30,7 +30,16 @@ impl Blocks {
     }
 
     fn free_in(&self, pool: usize, need: Free) -> impl DoubleEndedIterator<Item = (u32, BlockId)> {
-        let range = ((need, 0), BlockId(0))..=((need, u32::MAX), BlockId(u32::MAX));
+        self.free_up_to(pool, need, u32::MAX)
+    }
+
+    fn free_up_to(
+        &self,
+        pool: usize,
+        need: Free,
+        erases: u32,
+    ) -> impl DoubleEndedIterator<Item = (u32, BlockId)> {
+        let range = ((need, 0), BlockId(0))..=((need, erases), BlockId(u32::MAX));
         self.free[pool]
             .range(range)
             .map(|((_, erases), id)| (*erases, *id))
@@ -116,11 +125,15 @@ impl Blocks {
         // Only a block that would be erased anyway gains by taking the data: the next in turn, or
         // one that the journal needs at its longest. The most worn of all would be chosen again
         // whenever the data proved hot, until it wore out.
-        let next = self.free_in(0, Free::Spent).next()?;
-        let range =
-            ((Free::Spent, 0), BlockId(0))..=((Free::Spent, self.journal_wear), BlockId(u32::MAX));
-        let tired = self.free[0].range(range).next_back();
-        let (old, target) = tired.map_or(next, |&((_, erases), id)| (erases, id));
+        let pools = 0..1 + usize::from(self.free[1].len() > SPARE_HEADS);
+        let spent = |most| {
+            pools
+                .clone()
+                .map(move |pool| self.free_up_to(pool, Free::Spent, most))
+        };
+        let tired = spent(self.journal_wear).filter_map(|mut free| free.next_back());
+        let next = spent(u32::MAX).filter_map(|mut free| free.next());
+        let (old, target) = tired.max().or(next.min())?;
         // Each swap costs an erase, so this gap keeps levelling to about 2% of all erases.
         (old.saturating_sub(young) > 20 + young / 64).then_some((cold, target))
     }
