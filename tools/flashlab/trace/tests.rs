@@ -258,7 +258,10 @@ fn a_bad_line_is_named_with_its_number_and_cause() {
             MSR.replace("130000000000000025", "#N/A"),
             "line 2: the time is \"#N/A\"",
         ),
-        (MSR.replace("1300000000", "1.3E+"), "line 1: the time"),
+        (
+            MSR.replace("130000000000000000", "1.3E+17"),
+            "line 1: the time",
+        ),
         (
             "Time,Disk,Type,Offset,Size\n1,0,Read,8,8".into(),
             "line 2: the address is \"Read\"",
