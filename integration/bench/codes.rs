@@ -38,7 +38,9 @@ pub fn run(report: &mut Report) {
             .skip(1)
             .filter(|(_, target)| ftl == "page" || target.is_some())
         {
-            let (writes, erases) = wear(code);
+            let (found, erases) = wear(code);
+            // It is null where slots are never written twice.
+            let writes = found["slot_writes_per_erase"].as_f64().unwrap_or(1.0);
             let cells = format!("`{code}` | `{ftl}` | {writes:.1} | {:.2}×", plain / erases);
             match target.filter(|_| ftl == "page") {
                 Some((least, gain)) => report.judge(

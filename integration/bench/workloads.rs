@@ -7,6 +7,8 @@ use std::io::{Result, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use serde_json::Value;
+
 use crate::harness::{Scratch, figure};
 
 const KIB: usize = 1 << 10;
@@ -80,8 +82,8 @@ pub fn measure(ftl: &str, name: &str, run: impl FnOnce(&Path, &mut Rng) -> Resul
 }
 
 /// Overwrites a file, which fits the code with the least capacity, with random data until the
-/// mean block has `erases`. Gives the writes of a slot for each erase, and the erases for each byte.
-pub fn overwrite(flags: &str, erases: f64) -> (f64, f64) {
+/// mean block has `erases`. Gives flashstat's report, and the erases for each byte.
+pub fn overwrite(flags: &str, erases: f64) -> (Value, f64) {
     let scratch = Scratch::mounted(flags);
     let file = File::create(scratch.path("mnt/data")).unwrap();
     let (mut rng, mut bytes) = (fastrand::Rng::with_seed(1), vec![0; 64 * KIB]);
@@ -95,10 +97,8 @@ pub fn overwrite(flags: &str, erases: f64) -> (f64, f64) {
         }
         let found = scratch.stats("mnt");
         if figure(&found, "/wear/mean") >= erases {
-            return (
-                found["slot_writes_per_erase"].as_f64().unwrap_or(1.0),
-                figure(&found, "/flash/erases") / figure(&found, "/host/bytes_written"),
-            );
+            let cost = figure(&found, "/flash/erases") / figure(&found, "/host/bytes_written");
+            return (found, cost);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Erase counts, through real mounts.
 
-use crate::harness::Scratch;
+use crate::harness::{Scratch, figure};
 use crate::workloads::{WORKLOADS, measure, overwrite};
 
 #[test]
@@ -44,9 +44,12 @@ fn files_get_85_percent_of_the_small_chip() {
 #[test]
 fn rewrite_codes_erase_less_than_none_for_the_same_files() {
     let cost = |code: &str| overwrite(&format!("--size 20M --code {code}"), 12.0);
-    let (_, plain) = cost("none");
+    let (found, plain) = cost("none");
+    assert_eq!(figure(&found, "/flash/reprograms"), 0.0);
     for (code, least, gain) in [("mfc", 14.0, 2.0), ("lilifcwa", 15.0, 1.1)] {
-        let (writes, coded) = cost(code);
+        let (found, coded) = cost(code);
+        assert!(figure(&found, "/flash/reprograms") > 0.0, "{code}");
+        let writes = figure(&found, "/slot_writes_per_erase");
         assert!(
             writes >= least && plain / coded >= gain,
             "{code}: {writes} writes, {:.2}x",
