@@ -133,7 +133,7 @@ impl Blocks {
         };
         let tired = spent(self.journal_wear).filter_map(|mut free| free.next_back());
         let next = spent(u32::MAX).filter_map(|mut free| free.next());
-        let (old, target) = tired.max().or(next.min())?;
+        let (old, target) = tired.max().or_else(|| next.min())?;
         // Each swap costs an erase, so this gap keeps levelling to about 2% of all erases.
         (old.saturating_sub(young) > 20 + young / 64).then_some((cold, target))
     }
