@@ -26,19 +26,13 @@
 
 pub mod lab;
 
-// Trace replay and the forms of a result, for `lab` and flashlab.
-#[doc(hidden)]
-pub mod replay;
-#[doc(hidden)]
-pub mod report;
-
 // The layers, from the top. Each knows only those below it. They are visible for the
 // package's own programs; the stable API is what this page documents.
 #[doc(hidden)]
 pub mod fuse;
 
 #[doc(hidden)]
-pub mod blame;
+pub mod wear;
 
 #[doc(hidden)]
 pub mod image;
@@ -53,7 +47,7 @@ pub mod cache;
 pub mod ftl;
 
 #[doc(hidden)]
-pub mod pack;
+pub mod compress;
 
 #[doc(hidden)]
 pub mod slot;
@@ -71,13 +65,9 @@ mod error;
 #[doc(hidden)]
 pub mod program;
 #[doc(hidden)]
-pub mod stats;
-#[doc(hidden)]
 pub mod text;
 #[doc(hidden)]
 pub mod units;
-#[doc(hidden)]
-pub mod view;
 
 #[cfg(test)]
 mod tests;

@@ -2,7 +2,7 @@
 
 use std::cell::LazyCell;
 
-use cflashfs::report::plot::Plot;
+use cflashfs::lab::report::plot::Plot;
 
 use crate::workloads::{self, Aged, CHIP};
 use crate::{Report, capacity};

@@ -3,7 +3,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::page::Payer;
+use crate::ftl::page::Payer;
 
 /// Who pays for some bytes of flash, and how they came to be written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -14,7 +14,7 @@ pub struct Charge {
 }
 
 #[derive(Default)]
-pub(super) struct Bill {
+pub(crate) struct Bill {
     costs: FxHashMap<Charge, u64>,
     /// About how many bytes each payer has in the commit that is being built.
     logged: Vec<(Payer, usize)>,

@@ -2,22 +2,22 @@
 
 use std::ops::Range;
 
-use super::bill::Charge;
-use super::collect::{Fold, collect, compact, fold};
-use super::durable::{Durable, Recovery};
-use super::label::Label;
-use super::ledger::{Claim, Demand};
-use super::page::{LogicalPage, Payer, Store, Update, zeros};
-use super::plan::Plan;
-use super::record::Record;
-use super::stage::Stage;
-use super::storage::Storage;
-use super::table::patch;
-use super::triage::Triage;
-use super::upkeep::{Upkeep, needs_rescue, rescue};
+use crate::compress::looks_compressible;
 use crate::error::Damage;
+use crate::ftl::bill::Charge;
+use crate::ftl::commit::durable::{Durable, Recovery};
+use crate::ftl::commit::triage::Triage;
+use crate::ftl::format::label::Label;
+use crate::ftl::format::plan::Plan;
+use crate::ftl::gc::collect::{Fold, collect, compact, fold};
+use crate::ftl::gc::upkeep::{Upkeep, needs_rescue, rescue};
+use crate::ftl::io::stage::Stage;
+use crate::ftl::io::storage::Storage;
+use crate::ftl::page::{LogicalPage, Payer, Store, Update, zeros};
+use crate::ftl::space::{Claim, Demand};
+use crate::ftl::table::patch;
+use crate::ftl::table::record::Record;
 use crate::nand::{BlockId, Cause, Chip};
-use crate::pack::looks_compressible;
 use crate::slot::{Kind, Page};
 use crate::{Error, Result};
 

@@ -63,7 +63,7 @@ impl Store {
         }
     }
 
-    pub(super) fn into_update(self) -> (Update, Payer) {
+    pub(crate) fn into_update(self) -> (Update, Payer) {
         let update = Update {
             page: self.page,
             bytes: self.bytes,
@@ -74,6 +74,6 @@ impl Store {
     }
 }
 
-pub(super) fn zeros(len: usize) -> Page {
+pub(crate) fn zeros(len: usize) -> Page {
     std::iter::repeat_n(0, len).collect()
 }

@@ -23,8 +23,8 @@ use super::convert::{
 use super::remount;
 use super::service::{Event, Origin, Seek, Service};
 use crate::Error;
-use crate::blame::{Deed, Name};
 use crate::fs::{Attr, FileKind, NewFile, SetAttr};
+use crate::wear::blame::{Deed, Name};
 
 const MAX_WRITE: u32 = 1 << 20;
 

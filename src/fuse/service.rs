@@ -16,8 +16,8 @@ use super::caller::Caller;
 use super::options::MountOptions;
 use super::volume::{Turn, Volume};
 use super::writers::Writers;
-use crate::blame::{self, Blame, Deed, Offer};
 use crate::fs::{Attr, DirEntry, Filesystem, Incoming, InodeId, SetAttr, XattrRule, acl};
+use crate::wear::blame::{self, Blame, Deed, Offer};
 use crate::{Error, Result};
 
 const XATTR_SPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];

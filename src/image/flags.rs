@@ -3,9 +3,9 @@
 use std::ffi::OsString;
 
 use crate::FormatOptions;
+use crate::compress::Compression;
 use crate::ftl::{Capacity, Coding, Mapping};
 use crate::nand::Profile;
-use crate::pack::Compression;
 use crate::units::ChipSize;
 
 // Which chip, and how much of it. A doc comment here would replace the command's own.

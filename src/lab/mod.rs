@@ -34,7 +34,10 @@
 
 mod code;
 mod mount;
-mod replay;
+#[doc(hidden)]
+pub mod replay;
+#[doc(hidden)]
+pub mod report;
 
 #[doc(inline)]
 pub use crate::cache::{Candidate, Policy, register_policy};
@@ -44,4 +47,4 @@ pub use crate::code::{Parameters, RewriteCode};
 pub use crate::slot::lifetime::Lifetime;
 pub use code::{check_code, measure_alone, measure_in_slot, register_code};
 pub use mount::{Mount, mount};
-pub use replay::{Replay, ReplayOptions, ReplayRun, replay};
+pub use replay::api::{Replay, ReplayOptions, ReplayRun, replay};

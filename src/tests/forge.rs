@@ -5,9 +5,9 @@
 use std::collections::BTreeMap;
 
 use super::rig::used_pages;
+use crate::compress::{Deflater, Inflater};
 use crate::ftl::Label;
 use crate::nand::{Chip, PageAddr};
-use crate::pack::{Deflater, Inflater};
 use crate::slot::{FrameCodec, Kind, PlainCodec};
 
 const HEADER: usize = 19;

@@ -16,7 +16,7 @@ use crate::fs::{FileKind, Filesystem, InodeId, NewFile, Rename, SetAttr};
 use crate::ftl::{Ftl, Label, LogicalPage, Mapping, Recovery, Store};
 use crate::nand::{Access, BlockId, CellKind, Chip};
 use crate::slot::{FrameCodec, Kind, LabelPages, Page};
-use crate::stats::{Snapshot, Survey};
+use crate::wear::stats::{Snapshot, Survey};
 use crate::{Result, image};
 
 /// The images are a few MiB at most.

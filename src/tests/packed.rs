@@ -7,11 +7,11 @@ use fastrand::Rng;
 use super::forge::{Journals, cells, edit_slot, packed_slots};
 use super::mutations::largest_allocation;
 use super::rig::{Rig, assert_sound, copy_of, total, unmount};
+use crate::compress::{COMMIT_BYTES, RUN_BYTES};
 use crate::fs::{FileKind, Filesystem, InodeId, NewFile};
 use crate::ftl::{Mapping, Recovery};
 use crate::image::{self, Unpacked};
 use crate::nand::{Access, BlockId, CellKind, Chip, Counter};
-use crate::pack::{COMMIT_BYTES, RUN_BYTES};
 use crate::{Damage, Error};
 
 const PAGE: usize = 1024;

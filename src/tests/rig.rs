@@ -2,10 +2,10 @@
 
 use crate::Result;
 use crate::cache::CacheConfig;
+use crate::compress::Compression;
 use crate::fs::Filesystem;
 use crate::ftl::{Capacity, Choices, Mapping, Plan, Recovery};
 use crate::nand::{BlockCounters, BlockId, Cause, CellKind, Chip, Counter, PageAddr, Profile};
-use crate::pack::Compression;
 
 #[derive(Clone, Debug)]
 pub struct Rig {

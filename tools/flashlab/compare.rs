@@ -4,11 +4,11 @@ use std::fmt;
 use std::io::{self, IsTerminal, Write};
 
 use cflashfs::code::CodeSpec;
+use cflashfs::compress::Compression;
 use cflashfs::ftl::{Coding, Mapping};
 use cflashfs::image::ChipFlags;
-use cflashfs::pack::Compression;
-use cflashfs::stats::ratio;
 use cflashfs::units::format_size;
+use cflashfs::wear::stats::ratio;
 use cflashfs::{Error, Filesystem, FormatOptions, Result};
 use serde::Serialize;
 use serde_json::{Value, json};

@@ -14,8 +14,8 @@ mod scratch;
 
 use std::process::ExitCode;
 
+use cflashfs::lab::report::{self, plot};
 use cflashfs::program;
-use cflashfs::report::{self, plot};
 use clap::Parser;
 
 const EXAMPLES: &str = "\

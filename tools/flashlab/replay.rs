@@ -4,8 +4,8 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use cflashfs::Result;
-use cflashfs::replay::Job;
-use cflashfs::report::Output;
+use cflashfs::lab::replay::Job;
+use cflashfs::lab::report::Output;
 
 const EXAMPLES: &str = "\
 Examples:

@@ -1,7 +1,7 @@
 //! The files or the programs that cause the wear, as a table for a terminal.
 
-use cflashfs::blame::Culprit;
-use cflashfs::view::rows;
+use cflashfs::wear::blame::Culprit;
+use cflashfs::wear::view::rows;
 
 use crate::screen::{Lines, Screen, bar, clip, pad, width_of};
 

@@ -2,10 +2,10 @@
 
 use std::cmp::Reverse;
 
-use cflashfs::blame::Ranking;
 use cflashfs::program::csv_field;
-use cflashfs::stats::{Block, Snapshot};
-use cflashfs::view::rows;
+use cflashfs::wear::blame::Ranking;
+use cflashfs::wear::stats::{Block, Snapshot};
+use cflashfs::wear::view::rows;
 use serde::Serialize;
 
 #[derive(Serialize)]

@@ -18,8 +18,8 @@ use std::process::ExitCode;
 
 use cflashfs::fuse::table;
 use cflashfs::nand::{Access, Chip};
-use cflashfs::stats::{Snapshot, Survey};
-use cflashfs::view::html::Page;
+use cflashfs::wear::stats::{Snapshot, Survey};
+use cflashfs::wear::view::html::Page;
 use cflashfs::{Error, Result, program, text};
 use clap::Parser;
 

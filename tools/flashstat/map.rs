@@ -1,9 +1,9 @@
 //! The heat map of the blocks, and the histogram that is its legend.
 
-use cflashfs::stats::{Block, Snapshot};
-use cflashfs::view::facts;
-use cflashfs::view::histogram::Histogram;
-use cflashfs::view::words::{count, counted, short};
+use cflashfs::wear::stats::{Block, Snapshot};
+use cflashfs::wear::view::facts;
+use cflashfs::wear::view::histogram::Histogram;
+use cflashfs::wear::view::words::{count, counted, short};
 
 use crate::screen::{ALARM, FAINT, Lines, Screen, TOPIC, bar, pad, width_of};
 

@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use cflashfs::stats::Snapshot;
 use cflashfs::units::format_size;
-use cflashfs::view::words::real;
+use cflashfs::wear::stats::Snapshot;
+use cflashfs::wear::view::words::real;
 
 /// More than the commit timer's usual five seconds would hide a change, and fewer would flicker.
 const FRAMES: usize = 5;

@@ -2,7 +2,7 @@
 
 use std::io::{self, IsTerminal};
 
-use cflashfs::stats::ratio;
+use cflashfs::wear::stats::ratio;
 pub use console::measure_text_width as width_of;
 use terminal_size::{Height, Width, terminal_size_of};
 

@@ -1,9 +1,9 @@
 //! The summary: one screen, whose panels stand side by side where there is room.
 
-use cflashfs::stats::{Snapshot, ratio};
-use cflashfs::view::facts::{self, Fact};
-use cflashfs::view::rows;
-use cflashfs::view::words::{counted, percent, short};
+use cflashfs::wear::stats::{Snapshot, ratio};
+use cflashfs::wear::view::facts::{self, Fact};
+use cflashfs::wear::view::rows;
+use cflashfs::wear::view::words::{counted, percent, short};
 
 use crate::culprits;
 use crate::map::Map;

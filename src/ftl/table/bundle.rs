@@ -8,8 +8,8 @@ use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
-use crate::ftl::pool::SlotId;
-use crate::ftl::record::{BUNDLE_RUNS, BUNDLES, BundleId, Record, RunId, RunSize};
+use crate::ftl::blocks::pool::SlotId;
+use crate::ftl::table::record::{BUNDLE_RUNS, BUNDLES, BundleId, Record, RunId, RunSize};
 
 /// Bundles that are fuller than this many thousandths are not worth packing again.
 const FULL: u32 = 875;

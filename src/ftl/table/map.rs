@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
+use crate::ftl::blocks::pool::SlotId;
 use crate::ftl::page::LogicalPage;
-use crate::ftl::pool::SlotId;
-use crate::ftl::record::{BUNDLE_RUNS, BundleId, RunId};
+use crate::ftl::table::record::{BUNDLE_RUNS, BundleId, RunId};
 
 const CHUNK: usize = 1024;
 const PACKED: u32 = 1 << 31;

@@ -6,26 +6,27 @@
 
 mod bundle;
 mod map;
-pub(super) mod patch;
+pub(crate) mod patch;
 mod ranges;
+pub(super) mod record;
 
 use std::ops::Range;
 
-use super::page::{LogicalPage, Store};
-use super::pool::SlotId;
-use super::record::{Log, Record, RunId};
 use crate::error::Damage;
+use crate::ftl::blocks::pool::SlotId;
+use crate::ftl::page::{LogicalPage, Store};
+use crate::ftl::table::record::{Log, Record, RunId};
 use bundle::Bundles;
-pub(super) use map::Entry;
+pub(crate) use map::Entry;
 use map::Map;
 use patch::Patches;
 use ranges::RangeSet;
 
 /// The most that a checkpoint spends on one logical page.
-pub(super) const MAP_BYTES: usize = 7;
+pub(crate) const MAP_BYTES: usize = 7;
 const RESERVE_BYTES: usize = 10;
 
-pub(super) struct Table {
+pub(crate) struct Table {
     page_size: usize,
     map: Map,
     mapped: u32,
@@ -268,7 +269,7 @@ fn log_patch(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::ftl::record::{BundleId, RunSize};
+    use crate::ftl::table::record::{BundleId, RunSize};
 
     #[test]
     fn bundles_without_pages_do_not_pile_up() {

@@ -1,10 +1,10 @@
 //! The one change that would help most, if the figures show one.
 
-use cflashfs::blame::{Culprit, Ranking, Tally};
-use cflashfs::stats::{Snapshot, ratio};
 use cflashfs::units::format_size;
-use cflashfs::view::rows;
-use cflashfs::view::words::counted;
+use cflashfs::wear::blame::{Culprit, Ranking, Tally};
+use cflashfs::wear::stats::{Snapshot, ratio};
+use cflashfs::wear::view::rows;
+use cflashfs::wear::view::words::counted;
 
 /// A smaller cause is not worth a change of design.
 const LARGE: f64 = 0.4;

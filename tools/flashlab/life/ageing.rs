@@ -4,10 +4,10 @@
 use std::path::Path;
 use std::time::UNIX_EPOCH;
 
-use cflashfs::blame::Odometer;
 use cflashfs::ftl::Recovery;
 use cflashfs::nand::{Access, Chip, Counter};
-use cflashfs::stats::{Snapshot, Survey};
+use cflashfs::wear::blame::Odometer;
+use cflashfs::wear::stats::{Snapshot, Survey};
 use cflashfs::{FileKind, Filesystem, InodeId, NewFile, Result, program};
 use indicatif::ProgressBar;
 

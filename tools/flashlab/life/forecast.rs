@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use cflashfs::ftl::levelling_loss;
 use cflashfs::nand::ageing::YEAR;
-use cflashfs::stats::{Period, Rate, Snapshot, ratio};
-use cflashfs::view::words::{count, counted, duration, real, years};
+use cflashfs::wear::stats::{Period, Rate, Snapshot, ratio};
+use cflashfs::wear::view::words::{count, counted, duration, real, years};
 use serde::Serialize;
 
 use super::ageing::Aged;

@@ -7,13 +7,13 @@ mod forecast;
 use std::path::PathBuf;
 use std::time::{Duration, UNIX_EPOCH};
 
-use cflashfs::blame::Ranking;
 use cflashfs::image::{self, FormatFlags, Observer, parse_age};
-use cflashfs::stats::Snapshot;
 use cflashfs::text::printable;
-use cflashfs::view::html::{self, Page};
-use cflashfs::view::words::{percent, real, years};
-use cflashfs::view::{facts, rows};
+use cflashfs::wear::blame::Ranking;
+use cflashfs::wear::stats::Snapshot;
+use cflashfs::wear::view::html::{self, Page};
+use cflashfs::wear::view::words::{percent, real, years};
+use cflashfs::wear::view::{facts, rows};
 use cflashfs::{Error, Filesystem, FormatOptions, Result, program};
 use serde_json::{Value, json};
 

@@ -9,10 +9,10 @@ use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
 use std::time::{Duration, Instant};
 
-use cflashfs::blame::{self, Unsynced};
 use cflashfs::fuse::{MountOptions, table};
-use cflashfs::stats::{Snapshot, Survey};
 use cflashfs::text::printable;
+use cflashfs::wear::blame::{self, Unsynced};
+use cflashfs::wear::stats::{Snapshot, Survey};
 use cflashfs::{Error, Result};
 use tempfile::TempDir;
 

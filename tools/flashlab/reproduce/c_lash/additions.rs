@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use cflashfs::replay::{Action, Piece, Setup};
+use cflashfs::lab::replay::{Action, Piece, Setup};
 use fastrand::Rng;
 
 use super::RANDOM;
@@ -205,7 +205,7 @@ pub fn table(setup: &Setup) -> Table {
 #[cfg(test)]
 mod tests {
     use cflashfs::code::CodeSpec;
-    use cflashfs::replay::{Scheme, Simulation};
+    use cflashfs::lab::replay::{Scheme, Simulation};
 
     use super::*;
 

@@ -17,7 +17,7 @@ use cflashfs::nand::{ChipSpec, Profile};
 use crate::parallel;
 use crate::plot::Scale;
 use crate::report::{Report, Table};
-use cflashfs::replay::{Outcome, Scheme, Setup, Simulation};
+use cflashfs::lab::replay::{Outcome, Scheme, Setup, Simulation};
 use sweep::{Metric, SCHEMES, Sweep, title};
 use workload::Workload;
 

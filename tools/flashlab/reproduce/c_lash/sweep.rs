@@ -3,7 +3,7 @@
 use super::workload::Workload;
 use crate::plot::{Plot, Scale};
 use crate::report::{Cell, Table};
-use cflashfs::replay::{Outcome, Scheme};
+use cflashfs::lab::replay::{Outcome, Scheme};
 
 pub const SCHEMES: [Scheme; 4] = [Scheme::CLash, Scheme::Ideal, Scheme::Dftl, Scheme::Fast];
 

@@ -2,8 +2,8 @@
 
 use fastrand::Rng;
 
-use cflashfs::replay::Action;
-use cflashfs::replay::Piece;
+use cflashfs::lab::replay::Action;
+use cflashfs::lab::replay::Piece;
 
 const WRITE_SHARE: f64 = 0.8;
 const MEAN_GAP_NANOS: f64 = 200e6;

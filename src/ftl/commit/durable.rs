@@ -1,0 +1,384 @@
+//! Storage and its journal: the order of programs and flushes that makes a commit atomic.
+//!
+//! Slots reach the host's disk first, then the record, and only then are the held slots free.
+
+use crate::error::Damage;
+use crate::ftl::bill::Bill;
+use crate::ftl::blocks::media::Media;
+use crate::ftl::blocks::pool::{Pool, Shape};
+use crate::ftl::commit::journal::{Found, Journal, Recovered, recover};
+use crate::ftl::commit::state::{BLANK_LIMIT, Leftovers, Present, State, with_wear};
+use crate::ftl::format::label::{Format, Label, head_stride};
+use crate::ftl::format::layout::SUCCESSORS;
+use crate::ftl::format::plan::Plan;
+use crate::ftl::io::packer::Packer;
+use crate::ftl::io::reader::Reader;
+use crate::ftl::io::storage::Storage;
+use crate::ftl::page::Payer;
+use crate::ftl::placement::mapper;
+use crate::ftl::space::Ledger;
+use crate::ftl::table::patch::MAX_PAGES;
+use crate::ftl::table::record::{Log, Record};
+use crate::nand::{BlockId, Chip, Counter};
+use crate::slot::SlotAddr;
+use crate::{Error, Result};
+
+/// What to do about a commit that is beyond repair.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Recovery {
+    /// Fail.
+    Strict,
+    /// Skip it, with a warning. Pages may then be out of date, so this is only for reading.
+    Salvage,
+}
+
+/// Whether writing can go on.
+enum Health {
+    Sound,
+    /// A failure left the state whole in memory: it may be committed, but not changed.
+    Draining(String),
+    /// A commit failed, so nothing is known about what is durable.
+    Stopped(String),
+}
+
+pub(crate) struct Durable {
+    pub storage: Storage,
+    pub label: Label,
+    /// What recovery found and worked around.
+    pub warnings: Vec<Damage>,
+    journal: Journal,
+    /// With the blocks whose stale slots may be used again.
+    leftovers: (Leftovers, Vec<BlockId>),
+    health: Health,
+    /// Failures have left no room to go on, although enough blocks may seem good.
+    exhausted: bool,
+}
+
+impl Durable {
+    pub fn format(mut chip: Chip, plan: &Plan) -> Result<Self> {
+        let format = Format::new(chip.spec(), &plan.label)?;
+        let mut state = State::new(&format, chip.profile().page_size);
+        for &block in &plan.bad_blocks {
+            chip.mark_factory_bad(block)?;
+        }
+        for block in chip.marked_bad()? {
+            state.wear[block.index()].bad = true;
+        }
+        Self::assemble(chip, format, state, None, Vec::new())
+    }
+
+    pub fn open(chip: Chip, recovery: Recovery) -> Result<Self> {
+        let page_size = chip.profile().page_size;
+        let Recovered {
+            format,
+            sink,
+            found,
+            damage,
+            used_copy,
+        } = recover(&chip, |format| State::new(format, page_size))?;
+        if let Some(damage) = damage
+            .first()
+            .filter(|_| recovery == Recovery::Strict || chip.writable())
+        {
+            return Err(damage.clone().into());
+        }
+        // A killed daemon may have left its last commit in the host's cache only.
+        chip.flush()?;
+        let (after_cut, aborted) = (!found.resumable, found.aborted.clone());
+        let mut durable = Self::assemble(chip, format, sink, Some(found), damage)?;
+        durable.warnings.extend(used_copy.then_some(Damage::Copy));
+        for (block, _) in aborted {
+            durable.storage.media.pool.count_erase(block);
+        }
+        if after_cut {
+            durable.look_for_marks()?;
+        }
+        Ok(durable)
+    }
+
+    fn assemble(
+        chip: Chip,
+        format: Format,
+        mut state: State,
+        found: Option<Found>,
+        damage: Vec<Damage>,
+    ) -> Result<Self> {
+        let (salvaged, page_size) = (!damage.is_empty(), chip.profile().page_size);
+        let shape = Shape {
+            codes: format
+                .codes
+                .iter()
+                .map(|slots| (slots.per_block() as u16, slots.rewritable()))
+                .collect(),
+            head_stride: head_stride(chip.spec()),
+            endurance: chip.profile().endurance,
+        };
+        let journal_blocks = found.as_ref().map(Found::blocks).unwrap_or_default();
+        let (pool, possible) = Pool::restore(
+            shape,
+            &state.wear,
+            &journal_blocks,
+            state.table.live_slots(),
+        );
+        let sound = possible && state.table.bundles.are_whole();
+        if !sound && !salvaged {
+            return Err(Damage::Malformed("the map").into());
+        }
+        let (ledger, mapper) = (Ledger::new(chip.spec(), &format), mapper(&format));
+        let Format {
+            label,
+            layout,
+            codes,
+            frames,
+        } = format;
+        if label.compression.level().is_some() {
+            state
+                .table
+                .patches
+                .keep_beyond(ledger.bytes(layout.patch_budget));
+        }
+        let reusable = (0..)
+            .map(BlockId)
+            .zip(&state.wear)
+            .filter(|(_, wear)| wear.reusable);
+        Ok(Self {
+            leftovers: (state.leftovers, reusable.map(|(block, _)| block).collect()),
+            storage: Storage {
+                media: Media::new(chip, pool, codes, label.recipe.has_marker()),
+                table: state.table,
+                mapper,
+                ledger,
+                packer: Packer::new(label.compression, page_size, layout.step_pages),
+                reader: Reader::new(salvaged),
+                log: Log::default(),
+                bill: Bill::default(),
+                folded: Vec::new(),
+            },
+            journal: Journal::new(label.clone(), frames, found),
+            label,
+            warnings: damage,
+            health: Health::Sound,
+            exhausted: state.worn_out,
+        })
+    }
+
+    /// If the free blocks have failed, no commit could say so. Their marks do. The blocks that
+    /// the journal had set aside were not tried, so they prove nothing.
+    fn look_for_marks(&mut self) -> Result<()> {
+        let (media, mut good) = (&mut self.storage.media, 0);
+        while good <= SUCCESSORS {
+            let Some(block) = media.pool.free_blocks().nth(good) else {
+                break;
+            };
+            good += usize::from(!media.heed_mark(block)?);
+        }
+        self.exhausted |= good == 0;
+        Ok(())
+    }
+
+    /// Whether so many blocks have failed that writing is no longer safe.
+    pub fn worn_out(&self) -> bool {
+        self.exhausted || self.storage.ledger.lacks_blocks(&self.storage.media.pool)
+    }
+
+    /// Ends all changes for good, since failures have used up the reserve.
+    pub fn give_up(&mut self) {
+        if !std::mem::replace(&mut self.exhausted, true) {
+            self.storage.log.push(&Record::WornOut);
+        }
+    }
+
+    /// Fails, with the reason, if no more changes are taken.
+    pub fn check_writable(&self) -> Result<()> {
+        let chip = &self.storage.media.chip;
+        chip.check_power()?;
+        match &self.health {
+            _ if !chip.writable() => Err(Error::Posix(libc::EROFS)),
+            _ if self.worn_out() => Err(Error::WornOut),
+            Health::Sound => Ok(()),
+            Health::Draining(why) | Health::Stopped(why) => Err(Error::Stopped(why.clone())),
+        }
+    }
+
+    /// Runs a step whose failure loses nothing, and refuses further changes after one.
+    pub fn careful<T>(&mut self, step: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let result = step(self);
+        if let (Err(error), Health::Sound) = (&result, &self.health) {
+            log::error!("writing stops: {error}");
+            self.health = Health::Draining(error.to_string());
+        }
+        self.report_wear();
+        result
+    }
+
+    fn report_wear(&self) {
+        let chip = &self.storage.media.chip;
+        if self.worn_out() && chip.count(Counter::WornOut) == 0 {
+            log::error!("{}", Error::WornOut);
+            chip.add(Counter::WornOut, 1);
+        }
+    }
+
+    /// Runs a step of the journal, after whose failure nobody knows what is durable.
+    fn guarded<T>(
+        &mut self,
+        step: impl FnOnce(&mut Journal, &mut Media, &Present<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let Storage {
+            media,
+            table,
+            ledger,
+            ..
+        } = &mut self.storage;
+        media.chip.check_power()?;
+        if let Health::Stopped(why) = &self.health {
+            return Err(Error::Stopped(why.clone()));
+        }
+        let (worn_out, checkpoints) = (self.exhausted, self.journal.epoch());
+        let result = step(
+            &mut self.journal,
+            media,
+            &Present {
+                table,
+                ledger,
+                worn_out,
+            },
+        );
+        if self.journal.epoch() != checkpoints {
+            table.patches.note_checkpoint();
+        }
+        if let Err(error) = &result {
+            log::error!("a commit failed, so writing stops: {error}");
+            self.health = Health::Stopped(error.to_string());
+            self.exhausted |= matches!(error, Error::WornOut);
+        }
+        self.report_wear();
+        result
+    }
+
+    /// Comes before a mount's first change, so that one that only reads costs nothing.
+    pub fn begin(&mut self) -> Result<()> {
+        if self.journal.has_begun() {
+            return Ok(());
+        }
+        let (leftovers, reusable) = std::mem::take(&mut self.leftovers);
+        if !self.guarded(|journal, media, present| journal.begin(media, present))? {
+            return Ok(());
+        }
+        let Storage { media, mapper, .. } = &mut self.storage;
+        for block in reusable {
+            media.pool.trust_reusable(block);
+        }
+        for (stream, slot) in leftovers.open {
+            let at: SlotAddr = media.pool.addr(slot);
+            mapper.cursors().resume(media, stream, at)?;
+        }
+        for block in leftovers.blank {
+            if media.pool.is_free(block) && media.is_blank_from(block, 0)? {
+                media.pool.trust_blank(block);
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes all changes since the last commit durable at once, if there are any.
+    pub fn commit(&mut self, asker: Payer) -> Result<()> {
+        if self.storage.log.is_empty() && !self.storage.media.pool.holds_any() {
+            return self.guarded(|_, _, _| Ok(()));
+        }
+        self.append(asker)
+    }
+
+    fn append(&mut self, asker: Payer) -> Result<()> {
+        self.begin()?;
+        let Storage {
+            media, mapper, log, ..
+        } = &mut self.storage;
+        mapper.cursors().protect(media);
+        let (records, mut exhausted) = (with_wear(std::mem::take(log), &mut media.pool), false);
+        let cost = self.guarded(|journal, media, present| {
+            if present.table.patches.len() > MAX_PAGES {
+                return Err(Error::Posix(libc::ENOSPC));
+            }
+            // The host writes pages back in any order, and the slots must be there before the record.
+            media.flush_slots()?;
+            journal.commit(media, &records, present, |pool| {
+                let mut log = Log::default();
+                log.push(&Record::WornOut);
+                exhausted = true;
+                with_wear(log, pool)
+            })
+        })?;
+        self.exhausted |= exhausted;
+        self.report_wear();
+        let cost = cost.unwrap_or_default();
+        self.storage.bill.settle(cost.content, cost.flash, asker);
+        self.storage.media.pool.release_held();
+        self.storage.media.chip.add(Counter::Commits, 1);
+        Ok(())
+    }
+
+    /// Replaces a journal that needed much correction, or follows the last commit with another,
+    /// so that damage to it cannot pass for a cut.
+    pub fn seal(&mut self) -> Result<()> {
+        if self.journal.is_strained() && self.check_writable().is_ok() {
+            self.begin()
+        } else if self.journal.is_unsealed() {
+            self.append(Payer::default())
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Frees blocks that the journal holds beyond its budget, and says whether there were any.
+    /// Everything must be committed.
+    pub fn shrink_journal(&mut self) -> Result<bool> {
+        if self.journal.drop_copy(&mut self.storage.media.pool) {
+            return Ok(true);
+        }
+        let balance = self.storage.balance();
+        let overgrown =
+            self.journal.is_overgrown(balance.for_journal()) && !balance.lacks_reserve();
+        if overgrown {
+            self.guarded(|journal, media, present| journal.checkpoint(media, present))?;
+        }
+        Ok(overgrown)
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.journal.has_begun()
+    }
+
+    /// Commits, and notes all that the next mount needs to go on from here. A mount that changed
+    /// nothing writes nothing.
+    pub fn close(&mut self) -> Result<()> {
+        self.commit(Payer::default())?;
+        if self.journal.is_strained() {
+            self.seal()?;
+        }
+        if !self.journal.has_begun() {
+            return Ok(());
+        }
+        // The copy, too, must know which blocks have failed.
+        if self.storage.media.pool.has_changed() {
+            self.append(Payer::default())?;
+        }
+        let open: Vec<_> = self.storage.mapper.cursors().iter().collect();
+        self.guarded(|journal, media, present| {
+            journal.close(media, present, |stamp, pool| {
+                let mut log = Log::default();
+                log.push(&Record::Closed);
+                log.push(&Record::Stamp(stamp));
+                let Some(pool) = pool else {
+                    return log.finish();
+                };
+                pool.blank_blocks()
+                    .take(BLANK_LIMIT)
+                    .for_each(|block| log.push(&Record::Blank(block)));
+                open.iter()
+                    .for_each(|&(stream, at)| log.push(&Record::Open(stream, pool.id(at))));
+                with_wear(log, pool)
+            })
+        })
+    }
+}

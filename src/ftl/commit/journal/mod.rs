@@ -1,0 +1,387 @@
+//! The journal: it makes records durable, in order, and gives them back after any cut.
+//!
+//! A journal is a chain of blocks that starts with a label and a checkpoint of the whole state.
+//! It knows nothing of pages or mappings. When [`Journal::commit`] returns, the commit survives a
+//! cut and a crash of the host.
+//!
+//! An unmount also brings a second chain, the copy, up to date, so that the state is on the chip
+//! twice. The next mount goes on with both. After a cut it cannot, since a page that looks blank
+//! may have been torn, and begins a new journal.
+
+mod chain;
+mod displaced;
+mod frame;
+mod heads;
+mod recover;
+mod replay;
+
+use crate::error::Damage;
+use crate::ftl::blocks::media::Media;
+use crate::ftl::blocks::pool::Pool;
+use crate::ftl::format::label::{Head, Label};
+use crate::ftl::space::Terms;
+use crate::ftl::table::record::{self, Stamp};
+use crate::nand::{BlockId, Counter, FORMAT_VERSION};
+use crate::slot::FrameCodec;
+use crate::{Error, Result};
+use chain::{Chain, Cost, Pen};
+pub(crate) use displaced::recover_displaced;
+use heads::Labels;
+pub(crate) use recover::{Found, Recovered, recover};
+pub(crate) use replay::Sink;
+
+/// The state above the journal, as records.
+pub(crate) trait Source {
+    /// The records that make the whole state from nothing.
+    fn snapshot(&self, pool: &Pool) -> Vec<u8>;
+
+    fn terms(&self, pool: &Pool) -> Terms;
+}
+
+pub(crate) struct Journal {
+    pen: Pen,
+    label: Label,
+    labels: Labels,
+    main: Option<Chain>,
+    /// With the records that it lacks.
+    copy: Option<(Chain, Vec<u8>)>,
+    /// Blocks that recovery might read, and that the next checkpoint frees.
+    stale: Vec<BlockId>,
+    /// `main` is as an unmount left it.
+    resumable: bool,
+    /// This mount has begun to write.
+    begun: bool,
+    /// Nothing follows the last commit, so damage to it would look like a cut.
+    unsealed: bool,
+    /// Recovery had to correct much, or to fall back on the copy.
+    strained: bool,
+}
+
+impl Found {
+    /// The blocks that must not be used for anything else.
+    pub fn blocks(&self) -> Vec<BlockId> {
+        let chains = [Some(&self.chain), self.copy.as_ref()];
+        chains.into_iter().flatten().flat_map(Chain::held).collect()
+    }
+}
+
+impl Journal {
+    /// Without anything `found`, it is that of a blank chip.
+    pub fn new(label: Label, frames: FrameCodec, found: Option<Found>) -> Self {
+        let level = label.compression.level();
+        let mut journal = Self {
+            pen: Pen { frames, level },
+            label,
+            labels: Labels::default(),
+            main: None,
+            copy: None,
+            stale: Vec::new(),
+            resumable: false,
+            begun: false,
+            unsealed: false,
+            strained: false,
+        };
+        if let Some(found) = found {
+            journal.labels = Labels::found(&found);
+            (journal.resumable, journal.strained) = (found.resumable, found.strained);
+            journal.main = Some(found.chain);
+            journal.copy = found.copy.map(|copy| (copy, Vec::new()));
+        }
+        journal
+    }
+
+    /// The number of the journal that takes the commits.
+    pub fn epoch(&self) -> Option<u32> {
+        self.main.as_ref().map(|main| main.epoch)
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.begun
+    }
+
+    pub fn is_unsealed(&self) -> bool {
+        self.unsealed
+    }
+
+    pub fn is_strained(&self) -> bool {
+        self.strained
+    }
+
+    /// Comes before a mount's first program or erase. Says whether the chip is sure to be as the
+    /// last unmount left it.
+    pub fn begin(&mut self, media: &mut Media, source: &dyn Source) -> Result<bool> {
+        let resumed = match self.main.as_mut().filter(|_| self.resumable) {
+            Some(main) => main.reopen(media)?,
+            None => false,
+        };
+        if resumed {
+            if let Some((copy, _)) = &mut self.copy
+                && !copy.reopen(media)?
+            {
+                self.drop_copy(&mut media.pool);
+            }
+            media.chip.flush()?;
+            self.purge(media)?;
+        } else {
+            self.main.iter_mut().for_each(|main| main.broken = true);
+            self.checkpoint(media, source)?;
+        }
+        self.begun = true;
+        Ok(resumed)
+    }
+
+    /// Gives up the copy, which the next unmount makes anew. Says whether there was one.
+    pub fn drop_copy(&mut self, pool: &mut Pool) -> bool {
+        self.copy
+            .take()
+            .map(|(copy, _)| copy.release(pool))
+            .is_some()
+    }
+
+    fn purge(&mut self, media: &mut Media) -> Result<()> {
+        let chains = self
+            .main
+            .iter()
+            .chain(self.copy.as_ref().map(|(copy, _)| copy));
+        let keep: Vec<BlockId> = chains
+            .filter_map(|chain| chain.blocks.first().copied())
+            .collect();
+        self.labels.purge(media, &self.pen.frames, &keep)
+    }
+
+    /// Appends to the main chain, if it may grow by that much.
+    fn append(
+        &mut self,
+        media: &mut Media,
+        records: &[u8],
+        terms: Terms,
+        limited: bool,
+    ) -> Result<Option<Cost>> {
+        let Some(main) = self
+            .main
+            .as_mut()
+            .filter(|main| !limited || !main.is_bloated())
+        else {
+            return Ok(None);
+        };
+        let (limit, reserve) = match limited {
+            true => (terms.longest(main.checkpoint_blocks), terms.reserve),
+            false => (u32::MAX, 0),
+        };
+        let cost = main.append(media, &self.pen, records, limit, reserve)?;
+        if cost.is_some() {
+            media.chip.flush()?;
+            self.unsealed = !records.is_empty();
+        }
+        Ok(cost)
+    }
+
+    /// Makes `records` durable, or else a checkpoint that includes them, which costs `None`.
+    /// If failed blocks leave no room for that, it calls `last_words` for one more commit.
+    pub fn commit(
+        &mut self,
+        media: &mut Media,
+        records: &[u8],
+        source: &dyn Source,
+        last_words: impl FnOnce(&mut Pool) -> Vec<u8>,
+    ) -> Result<Option<Cost>> {
+        let terms = source.terms(&media.pool);
+        if let Some((_, lacking)) = &mut self.copy {
+            // Beyond this, a new copy is cheaper.
+            match lacking.len() + records.len() <= media.chip.profile().block_size() as usize / 2 {
+                true => record::join(lacking, records),
+                false => drop(self.drop_copy(&mut media.pool)),
+            }
+        }
+        if let Some(cost) = self.append(media, records, terms, true)? {
+            return Ok(Some(cost));
+        }
+        match self.checkpoint(media, source) {
+            Err(Error::WornOut) => {
+                let mut records = records.to_vec();
+                record::join(&mut records, &last_words(&mut media.pool));
+                Ok(Some(
+                    self.append(media, &records, terms, false)?
+                        .ok_or(Error::WornOut)?,
+                ))
+            }
+            done => done.map(|()| None),
+        }
+    }
+
+    /// Writes a label, the whole state, and `second` as a commit that confirms it: with that
+    /// there, a gap is damage and no cut. `None` if the chip has no room for it.
+    fn start_chain(
+        &mut self,
+        media: &mut Media,
+        source: &dyn Source,
+        copy: bool,
+        second: &[u8],
+    ) -> Result<Option<Chain>> {
+        // A copy that a mount overlooked would go without its marker, and pass for the present.
+        while let Some(block) = self.labels.choose(media, &self.pen.frames, copy)? {
+            let epoch = self
+                .labels
+                .epoch
+                .checked_add(1)
+                .ok_or(Damage::Malformed("the label's epoch"))?;
+            self.labels.epoch = epoch;
+            media.pool.give_to_journal(block);
+            if !media.erase(block)? {
+                continue;
+            }
+            media.pool.spend(block);
+            self.labels.add(block);
+            let (version, label) = (FORMAT_VERSION, self.label.clone());
+            let written = Head {
+                block,
+                version,
+                epoch,
+                copy,
+                label,
+            }
+            .write(&mut media.chip);
+            if media.survive(written)?.is_none() {
+                continue;
+            }
+            let (mut chain, bad) = (
+                Chain::new(epoch, block, media.chip.profile()),
+                media.pool.sums().bad,
+            );
+            let reserve = if copy {
+                source.terms(&media.pool).reserve
+            } else {
+                0
+            };
+            for records in [&source.snapshot(&media.pool), second] {
+                if chain
+                    .append(media, &self.pen, records, u32::MAX, reserve)?
+                    .is_none()
+                {
+                    break;
+                }
+                chain.checkpoint_blocks = chain.blocks.len() as u32;
+                media.chip.flush()?;
+            }
+            if chain.commits == 2 {
+                return Ok(Some(chain));
+            }
+            // It may be whole although a program failed, so its label goes before its blocks do.
+            let stands = !media.erase(block)? && Head::read(&media.chip, block)?.is_some();
+            match stands && !copy {
+                true => self.stale.extend(chain.held()),
+                false => chain.release(&mut media.pool),
+            }
+            if media.pool.sums().bad == bad {
+                break;
+            }
+        }
+        Ok(None)
+    }
+
+    /// Begins a new journal, and frees the old one. After [`Error::WornOut`], the old one stands.
+    pub fn checkpoint(&mut self, media: &mut Media, source: &dyn Source) -> Result<()> {
+        self.drop_copy(&mut media.pool);
+        loop {
+            let chain = self
+                .start_chain(media, source, false, &[])?
+                .ok_or(Error::WornOut)?;
+            let head = chain.blocks[0];
+            self.stale
+                .extend(self.main.replace(chain).iter().flat_map(Chain::held));
+            let hidden = self.labels.hide(media, head);
+            self.purge(media)?;
+            if hidden {
+                media.chip.flush()?;
+            }
+            if !self.labels.hide(media, head) {
+                break;
+            }
+            self.main.iter_mut().for_each(|main| main.broken = true);
+        }
+        self.stale
+            .drain(..)
+            .for_each(|block| media.pool.release(block));
+        self.labels.note_finished();
+        (self.unsealed, self.strained) = (false, false);
+        media.chip.add(Counter::Checkpoints, 1);
+        Ok(())
+    }
+
+    /// Whether a checkpoint would give blocks back that the layout does not set aside.
+    pub fn is_overgrown(&self, terms: Terms) -> bool {
+        let longest = |main: &Chain| terms.longest(main.checkpoint_blocks.min(terms.reserve));
+        self.main
+            .as_ref()
+            .is_some_and(|main| main.blocks.len() as u32 > longest(main))
+    }
+
+    /// Brings the copy up to date, and ends it with `last`. It is a precaution, which a chip
+    /// without room goes without.
+    fn close_copy(&mut self, media: &mut Media, source: &dyn Source, last: &[u8]) -> Result<()> {
+        let terms = source.terms(&media.pool);
+        if let Some((copy, lacking)) = &mut self.copy {
+            let limit = terms.longest(copy.checkpoint_blocks);
+            record::join(lacking, last);
+            if copy
+                .append(media, &self.pen, lacking, limit, terms.reserve)?
+                .is_none()
+            {
+                self.drop_copy(&mut media.pool);
+            }
+        }
+        if self.copy.is_none() {
+            self.copy = self
+                .start_chain(media, source, true, last)?
+                .map(|copy| (copy, Vec::new()));
+        }
+        if let Some((copy, _)) = &mut self.copy
+            && copy.marker(media.chip.profile()).is_none()
+        {
+            copy.append(media, &self.pen, last, u32::MAX, terms.reserve)?;
+        }
+        media.chip.flush()
+    }
+
+    /// Ends a mount whose changes are all committed. `last` gives the records of an unmount: for
+    /// the copy without a pool, and for the main chain with it.
+    pub fn close(
+        &mut self,
+        media: &mut Media,
+        source: &dyn Source,
+        last: impl Fn(Stamp, Option<&mut Pool>) -> Vec<u8>,
+    ) -> Result<()> {
+        for _ in 0..2 {
+            let Some(&Chain { epoch, commits, .. }) = self.main.as_ref() else {
+                break;
+            };
+            let stamp = Stamp { epoch, commits };
+            self.close_copy(media, source, &last(stamp, None))?;
+            // The records must know of the erase that they may cause, and a marker must fit after them.
+            for _ in 0..3 {
+                let (records, terms) = (
+                    last(stamp, Some(&mut media.pool)),
+                    source.terms(&media.pool),
+                );
+                if self.append(media, &records, terms, true)?.is_none() {
+                    break;
+                }
+                let marker = self
+                    .main
+                    .as_ref()
+                    .and_then(|main| main.marker(media.chip.profile()));
+                if marker.is_some() && !media.pool.has_changed() {
+                    (self.begun, self.resumable) = (false, false);
+                    return Ok(());
+                }
+            }
+            match self.checkpoint(media, source) {
+                // Everything is committed, and the next mount takes it for a cut.
+                Err(Error::WornOut) => break,
+                done => done?,
+            }
+        }
+        (self.begun, self.resumable) = (false, false);
+        Ok(())
+    }
+}

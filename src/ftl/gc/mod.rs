@@ -1,0 +1,4 @@
+//! Garbage collection and wear levelling: moving live data, so that blocks can be erased.
+
+pub(super) mod collect;
+pub(super) mod upkeep;

@@ -1,0 +1,249 @@
+//! Logical pages in slots, between two commits.
+//!
+//! Every change is a record, which goes to the table and to the log together, and the slots that
+//! it supersedes are held. So committing the log, whenever that is, makes the table durable.
+
+use std::ops::Range;
+
+use crate::error::Damage;
+use crate::ftl::bill::Bill;
+use crate::ftl::blocks::media::Media;
+use crate::ftl::blocks::pool::SlotId;
+use crate::ftl::io::packer::{Packer, Parcel};
+use crate::ftl::io::reader::Reader;
+use crate::ftl::page::{LogicalPage, Store, zeros};
+use crate::ftl::placement::{Mapper, Order, Sheet};
+use crate::ftl::space::{Balance, Ledger};
+use crate::ftl::table::record::{Log, Record, RunId};
+use crate::ftl::table::{Entry, Table};
+use crate::nand::{Cause, Counter};
+use crate::slot::{Kind, Page};
+use crate::{Error, Result};
+
+pub(crate) struct Storage {
+    pub media: Media,
+    pub table: Table,
+    pub mapper: Box<dyn Mapper>,
+    pub ledger: Ledger,
+    pub packer: Packer,
+    pub reader: Reader,
+    /// The changes since the last commit.
+    pub log: Log,
+    pub bill: Bill,
+    /// Patched pages that have since reached a slot.
+    pub folded: Vec<LogicalPage>,
+}
+
+impl Storage {
+    pub fn balance(&self) -> Balance {
+        self.ledger.balance(&self.media.pool, &self.table)
+    }
+
+    pub fn read(&self, page: LogicalPage, out: &mut [u8]) -> Result<Kind> {
+        self.reader.read(&self.media, &self.table, page, out)
+    }
+
+    pub fn read_page(&self, page: LogicalPage) -> Result<(Page, Kind)> {
+        let mut bytes = zeros(self.media.page_size());
+        let kind = self.read(page, Page::make_mut(&mut bytes))?;
+        Ok((bytes, kind))
+    }
+
+    /// `moved` says that the slots that it supersedes have not died, but gone elsewhere.
+    pub fn record(&mut self, record: &Record<'_>, moved: bool) -> Result<()> {
+        if let Record::Map { page, .. } | Record::Members { page, .. } = *record
+            && self.table.is_patched(page)
+        {
+            self.folded.push(page);
+        }
+        self.table.apply(record)?;
+        self.log.push(record);
+        for slot in self.table.freed.drain(..) {
+            self.media.pool.supersede(slot);
+            self.mapper.note_freed(slot, moved);
+        }
+        Ok(())
+    }
+
+    pub fn patch(&mut self, store: &Store, changed: &[Range<usize>], kept: bool) {
+        self.table.patch(store, changed, kept, &mut self.log);
+    }
+
+    /// Reads a page in order to move it. One that is beyond repair is recorded as lost, so that
+    /// it keeps giving an error.
+    pub fn fetch(&mut self, page: LogicalPage, cause: Cause) -> Result<Option<Store>> {
+        match (self.read_page(page), self.table.patches.get(page)) {
+            // A patched page reaches a slot for the first time, so that program is the host's.
+            (Ok((bytes, kind)), Some(patch)) => {
+                Ok(Some(Store::changed(page, bytes, kind, patch.payer)))
+            }
+            (Ok((bytes, kind)), None) => Ok(Some(Store::moved(page, bytes, kind, cause))),
+            (Err(Error::Damaged(_)), patch) => {
+                if self.table.get(page) != Entry::Lost || patch.is_some() {
+                    log::error!("{}", Damage::Page(page.0));
+                    self.record(&Record::Lost(page), true)?;
+                }
+                Ok(None)
+            }
+            (Err(error), _) => Err(error),
+        }
+    }
+
+    /// Writes pages again, as far as they find room, and says whether all did.
+    pub fn rewrite(
+        &mut self,
+        pages: impl IntoIterator<Item = LogicalPage>,
+        order: impl Fn(&Balance) -> Order,
+    ) -> Result<bool> {
+        let mut stores = Vec::new();
+        for page in pages {
+            stores.extend(self.fetch(page, Cause::Collection)?);
+        }
+        self.store(&mut stores, order).map(|()| stores.is_empty())
+    }
+
+    /// Puts pages into slots and takes them out of `pages`. Those that find no room stay.
+    pub fn store(
+        &mut self,
+        pages: &mut Vec<Store>,
+        order: impl Fn(&Balance) -> Order,
+    ) -> Result<()> {
+        pages.sort_unstable_by_key(|store| store.page);
+        let mut stored = vec![false; pages.len()];
+        let result = match self.mapper.unit() {
+            1 => self.store_batch(pages, order(&self.balance()), &mut stored),
+            unit => self.store_units(pages, unit, order, &mut stored),
+        };
+        let mut stored = stored.into_iter();
+        pages.retain(|_| stored.next() == Some(false));
+        result
+    }
+
+    /// Merges pages with the rest of their unit, and writes that whole.
+    fn store_units(
+        &mut self,
+        pages: &[Store],
+        unit: u32,
+        order: impl Fn(&Balance) -> Order,
+        stored: &mut [bool],
+    ) -> Result<()> {
+        let mut done = 0;
+        for group in pages.chunk_by(|a, b| a.page.0 / unit == b.page.0 / unit) {
+            let order = order(&self.balance());
+            if self.media.pool.free() <= order.last_floor {
+                break;
+            }
+            let (first, mut whole) = (group[0].page.0 / unit * unit, group.to_vec());
+            for page in (first..first + unit).map(LogicalPage) {
+                if self.table.is_written(page)
+                    && group
+                        .binary_search_by_key(&page, |store| store.page)
+                        .is_err()
+                {
+                    whole.extend(self.fetch(page, Cause::Merge)?);
+                }
+            }
+            // Those who changed the unit pay for the copies of its other pages.
+            let is_copy = |store: &Store| store.cause == Cause::Merge;
+            let changers = group.iter().filter(|store| !is_copy(store)).cycle();
+            for (copy, changer) in whole.iter_mut().filter(|it| is_copy(it)).zip(changers) {
+                copy.payer = changer.payer;
+            }
+            whole.sort_unstable_by_key(|store| store.page);
+            let mut each = vec![false; whole.len()];
+            self.store_batch(&whole, order, &mut each)?;
+            stored[done..][..group.len()].fill(each[0]);
+            done += group.len();
+        }
+        Ok(())
+    }
+
+    /// Gives each sheet's slot, which is live and must be recorded or superseded.
+    pub fn place(&mut self, sheets: &[Sheet], order: Order) -> (Vec<Option<SlotId>>, Result<()>) {
+        let mut placed = vec![None; sheets.len()];
+        let result = self
+            .mapper
+            .place(&mut self.media, sheets, order, &mut placed);
+        (placed, result)
+    }
+
+    fn store_batch(&mut self, stores: &[Store], order: Order, stored: &mut [bool]) -> Result<()> {
+        let apart = !order.moving && self.ledger.appends && self.ledger.layout.separate_streams();
+        let mut ids = self.table.bundles.free_ids();
+        // A reserved page keeps a slot of its own, so that any data fits there later.
+        let may_pack = |store: &Store| !self.table.is_reserved(store.page);
+        let batch = self.packer.pack(stores, apart, may_pack, &mut ids);
+        drop(ids);
+        let (placed, result) = self.place(&batch.sheets, order);
+        let page_size = self.media.page_size();
+        let (mut offered, mut packed) = (0, 0);
+        let mut account = |storage: &mut Self, n: usize, bytes: usize| {
+            stored[n] = true;
+            storage.bill.charge(stores[n].payer, bytes);
+            if matches!(stores[n].cause, Cause::Data | Cause::Metadata) {
+                (offered, packed) = (offered + page_size, packed + bytes);
+            }
+        };
+        for parcel in batch.parcels {
+            match parcel {
+                Parcel::Page { store, sheet } => {
+                    let Some(slot) = placed[sheet] else { continue };
+                    let page = stores[store].page;
+                    self.record(
+                        &Record::Map {
+                            page,
+                            slot,
+                            count: 1,
+                        },
+                        order.moving,
+                    )?;
+                    account(self, store, page_size);
+                }
+                Parcel::Bundle { sheets, .. } if placed[sheets.clone()].contains(&None) => {
+                    placed[sheets]
+                        .iter()
+                        .flatten()
+                        .for_each(|&slot| self.media.pool.supersede(slot));
+                }
+                Parcel::Bundle { id, runs, sheets } => {
+                    let (sizes, slots) = (
+                        runs.iter().map(|(size, _)| *size),
+                        placed[sheets.clone()].to_vec(),
+                    );
+                    let total: usize = sizes.clone().map(|size| usize::from(size.bytes)).sum();
+                    self.reader.forget(id);
+                    self.record(
+                        &Record::Bundle {
+                            id,
+                            runs: sizes.collect(),
+                            slots,
+                        },
+                        true,
+                    )?;
+                    for (index, (size, members)) in (0..).zip(runs) {
+                        let share = usize::from(size.bytes) * sheets.len() * page_size
+                            / total
+                            / members.len();
+                        for n in members {
+                            let (run, page) = (RunId { bundle: id, index }, stores[n].page);
+                            self.record(
+                                &Record::Members {
+                                    run,
+                                    page,
+                                    count: 1,
+                                },
+                                order.moving,
+                            )?;
+                            account(self, n, share);
+                        }
+                    }
+                }
+            }
+        }
+        if self.packer.compresses() {
+            self.media.chip.add(Counter::OfferedBytes, offered as u64);
+            self.media.chip.add(Counter::PackedBytes, packed as u64);
+        }
+        result
+    }
+}

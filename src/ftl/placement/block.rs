@@ -1,0 +1,125 @@
+//! The block mapping: a logical block is written whole, to a spare block, and never collected.
+//!
+//! Compressed ones may share a block. None lies in two, so the blocks in use never outnumber
+//! the logical ones.
+
+use super::cursor::{Cursors, Stream, open_free};
+use super::rules::{Mapper, Order, Sheet};
+use crate::Result;
+use crate::compress::Compression;
+use crate::ftl::blocks::media::Media;
+use crate::ftl::blocks::pool::{Code, Slot, SlotId};
+use crate::ftl::format::label::Format;
+use crate::slot::{Draft, SlotAddr};
+
+pub struct BlockMapper {
+    cursors: Cursors,
+    unit: u32,
+    shares_blocks: bool,
+}
+
+impl BlockMapper {
+    pub fn new(format: &Format) -> Self {
+        Self {
+            cursors: Cursors::default(),
+            unit: format.layout.logical_block,
+            shares_blocks: format.label.compression != Compression::None,
+        }
+    }
+
+    fn close(&mut self, media: &mut Media) {
+        if let Some(at) = self.cursors.get(Stream::Data) {
+            self.cursors.close(&mut media.pool, at.block);
+        }
+    }
+
+    /// Writes every sheet to the open block, or leaves none live.
+    fn write(
+        &mut self,
+        media: &mut Media,
+        sheets: &[Sheet],
+        placed: &mut [Option<SlotId>],
+    ) -> Result<bool> {
+        let Some(next) = self.cursors.get(Stream::Data) else {
+            return Ok(false);
+        };
+        let slots = sheets.iter().zip(media.pool.find(next, Slot::Writable));
+        let drafts: Vec<Draft<'_>> = slots.map(|(sheet, at)| sheet.draft(at)).collect();
+        if drafts.len() < sheets.len() {
+            return Ok(false);
+        }
+        let encoded = media.slots(next.block).encode(&media.chip, &drafts)?;
+        if encoded.iter().any(Option::is_none) {
+            media.pool.spend(next.block);
+            return Ok(false);
+        }
+        for (n, cells) in encoded.iter().enumerate() {
+            self.cursors.take(&mut media.pool, Stream::Data as u8);
+            let programmed = media.program(drafts[n].at, cells.as_deref(), sheets[n].cause);
+            if !matches!(programmed, Ok(true)) {
+                placed
+                    .iter_mut()
+                    .filter_map(Option::take)
+                    .for_each(|slot| media.pool.supersede(slot));
+                return programmed;
+            }
+            placed[n] = Some(media.pool.id(drafts[n].at));
+        }
+        Ok(true)
+    }
+}
+
+impl Mapper for BlockMapper {
+    fn unit(&self) -> u32 {
+        self.unit
+    }
+
+    fn place(
+        &mut self,
+        media: &mut Media,
+        sheets: &[Sheet],
+        order: Order,
+        placed: &mut [Option<SlotId>],
+    ) -> Result<()> {
+        let mut target = order.target;
+        if target.is_some() {
+            self.close(media);
+        }
+        let mut fresh = false;
+        while !sheets.is_empty() {
+            let (tried, written) = (
+                self.cursors.get(Stream::Data),
+                self.write(media, sheets, placed),
+            );
+            self.cursors.settle(&mut media.pool);
+            if written? {
+                break;
+            }
+            self.close(media);
+            // A free block that could not take them is of no use before its next erase.
+            if let Some(SlotAddr { block, .. }) = tried.filter(|_| fresh) {
+                media.pool.spend(block);
+            }
+            let Some(block) = open_free(
+                media,
+                Code::default(),
+                order.last_floor,
+                false,
+                target.take(),
+            )?
+            else {
+                break;
+            };
+            self.cursors.assign(&media.pool, Stream::Data, block);
+            fresh = true;
+        }
+        if !self.shares_blocks || order.target.is_some() {
+            self.close(media);
+        }
+        Ok(())
+    }
+
+    fn cursors(&mut self) -> &mut Cursors {
+        &mut self.cursors
+    }
+}

@@ -1,0 +1,160 @@
+//! Open blocks, and the next slot in each.
+
+use crate::Result;
+use crate::ftl::blocks::media::Media;
+use crate::ftl::blocks::pool::{Code, Pool, Slot};
+use crate::nand::{BlockId, CellKind};
+use crate::slot::SlotAddr;
+
+/// Pages that are likely to die together share blocks. The journal stores these numbers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stream {
+    Data,
+    Metadata,
+    /// Pages that outlived their block.
+    Collected,
+    /// Cold pages on their way to one worn block.
+    Levelled,
+    /// Under codes that borrow their room: pages that are written again and again, and other new ones.
+    Hot,
+    Warm,
+}
+
+const STREAMS: usize = 6;
+
+pub fn start(block: BlockId) -> SlotAddr {
+    SlotAddr { block, index: 0 }
+}
+
+/// Opens a free block for `code`, if more than `floor` are free. It is erased if it must be, or
+/// if `whole`.
+pub fn open_free(
+    media: &mut Media,
+    code: Code,
+    floor: u32,
+    whole: bool,
+    mut target: Option<BlockId>,
+) -> Result<Option<BlockId>> {
+    while media.pool.free() > floor {
+        let pool = &media.pool;
+        let chosen = || {
+            if whole {
+                pool.free_for_erase()
+            } else {
+                pool.free_for_slots(code)
+            }
+        };
+        let Some(block) = target
+            .take()
+            .filter(|&block| pool.is_free(block))
+            .or_else(chosen)
+        else {
+            break;
+        };
+        if !whole && pool.is_reusable(block, code) || media.divide(block, code)? {
+            media.pool.open(block);
+            return Ok(Some(block));
+        }
+    }
+    Ok(None)
+}
+
+/// Each stream's next slot, which is writable.
+#[derive(Default)]
+pub struct Cursors {
+    next: [Option<SlotAddr>; STREAMS],
+    /// Blocks that have run out of slots, and stay open until those have been programmed.
+    full: Vec<BlockId>,
+}
+
+impl Cursors {
+    pub fn get(&self, stream: Stream) -> Option<SlotAddr> {
+        self.next[stream as usize]
+    }
+
+    /// The streams that have a block, by their numbers.
+    pub fn iter(&self) -> impl Iterator<Item = (u8, SlotAddr)> {
+        (0..)
+            .zip(self.next)
+            .filter_map(|(stream, at)| Some((stream, at?)))
+    }
+
+    fn seek(&mut self, pool: &Pool, stream: usize, from: SlotAddr) {
+        self.next[stream] = pool.find(from, Slot::Writable).next();
+        if self.next[stream].is_none() {
+            self.full.push(from.block);
+        }
+    }
+
+    /// Gives a stream that has no block an open one.
+    pub fn assign(&mut self, pool: &Pool, stream: Stream, block: BlockId) {
+        self.seek(pool, stream as usize, start(block));
+    }
+
+    /// Takes a stream's next slot, which is spent unless it is programmed.
+    pub fn take(&mut self, pool: &mut Pool, stream: u8) -> Option<SlotAddr> {
+        let at = self.next[usize::from(stream)]?;
+        pool.set(at, Slot::Spent);
+        self.seek(pool, stream.into(), at);
+        Some(at)
+    }
+
+    /// Closes the blocks that have no writable slot left, or have failed.
+    pub fn settle(&mut self, pool: &mut Pool) {
+        for stream in 0..STREAMS {
+            self.next[stream].inspect(|&at| self.seek(pool, stream, at));
+        }
+        self.full.drain(..).for_each(|block| pool.release(block));
+    }
+
+    /// Closes a block if it is open. Slots that were never programmed are given up, as the
+    /// chip takes first programs only in order.
+    pub fn close(&mut self, pool: &mut Pool, block: BlockId) {
+        for next in &mut self.next {
+            if next.take_if(|at| at.block == block).is_some() {
+                if !pool.rewrites(pool.code(block)) {
+                    pool.spend(block);
+                }
+                pool.release(block);
+            }
+        }
+    }
+
+    /// Before a commit: gives up the slots that share cells with those it will need, since a
+    /// cut in the one damages the other.
+    pub fn protect(&mut self, media: &mut Media) {
+        if media.chip.profile().cell == CellKind::Slc {
+            return;
+        }
+        for next in self.next.into_iter().flatten() {
+            let (slots, ahead) = (
+                media.slots(next.block),
+                media.pool.find(next, Slot::Writable),
+            );
+            let sharers: Vec<SlotAddr> = ahead
+                .filter(|at| slots.first_sharer(at.index) < next.index)
+                .collect();
+            sharers
+                .into_iter()
+                .for_each(|at| media.pool.set(at, Slot::Spent));
+        }
+        self.settle(&mut media.pool);
+    }
+
+    /// Goes on where a clean unmount left a stream, if the cells are as it says.
+    pub fn resume(&mut self, media: &mut Media, stream: u8, at: SlotAddr) -> Result<()> {
+        let (pool, stream) = (&media.pool, usize::from(stream));
+        let code = pool.code(at.block);
+        if self.next.get(stream) != Some(&None) || !pool.holds_data(at.block) {
+            return Ok(());
+        }
+        if !pool.rewrites(code) && media.is_blank_from(at.block, at.index)? {
+            media.pool.trust_slots(at);
+        }
+        media.pool.open(at.block);
+        self.seek(&media.pool, stream, at);
+        self.protect(media);
+        self.settle(&mut media.pool);
+        Ok(())
+    }
+}

@@ -1,0 +1,183 @@
+//! The page mapping: sheets are appended to open blocks, and collection gets stale slots back.
+
+use super::cursor::{Cursors, Stream, open_free};
+use super::heat::{Heat, LENT_STREAMS};
+use super::rules::{Mapper, Order, Sheet};
+use crate::Result;
+use crate::ftl::blocks::media::Media;
+use crate::ftl::blocks::pool::{Code, SlotId};
+use crate::ftl::format::label::Format;
+use crate::slot::{Draft, SlotAddr};
+
+/// Bounds the memory for cells that wait to be programmed.
+const MAX_BATCH: usize = 64;
+
+pub struct PageMapper {
+    cursors: Cursors,
+    separate_streams: bool,
+    heat: Option<Heat>,
+}
+
+impl PageMapper {
+    pub fn new(format: &Format) -> Self {
+        Self {
+            cursors: Cursors::default(),
+            separate_streams: format.layout.separate_streams(),
+            heat: Heat::new(format),
+        }
+    }
+
+    /// Gives a stream a block if it has none, and says whether it has one now.
+    fn open(
+        &mut self,
+        media: &mut Media,
+        stream: Stream,
+        code: Code,
+        floor: u32,
+        order: Order,
+    ) -> Result<bool> {
+        if self.cursors.get(stream).is_none() {
+            let block = match media
+                .pool
+                .most_writable(code)
+                .filter(|_| order.target.is_none())
+            {
+                Some(block) => Some(block).inspect(|&block| media.pool.open(block)),
+                None => open_free(media, code, floor, false, order.target)?,
+            };
+            block.inspect(|&block| self.cursors.assign(&media.pool, stream, block));
+        }
+        Ok(self.cursors.get(stream).is_some())
+    }
+
+    /// The stream that a sheet belongs in, if it has or gets a block; else any that has one.
+    fn stream_for(&mut self, media: &mut Media, sheet: &Sheet, order: Order) -> Result<Option<u8>> {
+        let heat = self.heat.as_ref().filter(|_| !order.moving);
+        if let Some((stream, code)) = heat.and_then(|heat| heat.lend(sheet.tag))
+            && self.open(media, stream, code, order.lending_floor, order)?
+        {
+            return Ok(Some(stream as u8));
+        }
+        let (stream, floor) = match order {
+            Order {
+                target: Some(_), ..
+            } => (Stream::Levelled, order.last_floor),
+            _ if !self.separate_streams => (Stream::Data, order.floor),
+            Order { moving: true, .. } => (Stream::Collected, order.floor),
+            _ if sheet.metadata => (Stream::Metadata, order.floor),
+            _ => (Stream::Data, order.floor),
+        };
+        if self.open(media, stream, Code::default(), floor, order)? {
+            return Ok(Some(stream as u8));
+        }
+        if self.cursors.iter().next().is_none() {
+            // A block of the reserve must take all of the victim, so none of its slots may refuse.
+            let block = open_free(media, Code::default(), order.last_floor, true, None)?;
+            block.inspect(|&block| self.cursors.assign(&media.pool, stream, block));
+        }
+        Ok(self.cursors.iter().next().map(|(stream, _)| stream))
+    }
+
+    /// Takes slots of one code for some of the `waiting` sheets.
+    fn batch(
+        &mut self,
+        media: &mut Media,
+        sheets: &[Sheet],
+        waiting: &[usize],
+        order: Order,
+    ) -> Result<Vec<SlotAddr>> {
+        let mut batch: Vec<SlotAddr> = Vec::new();
+        for &n in waiting.iter().take(MAX_BATCH) {
+            let first = batch.first().map(|at| at.block);
+            if first.is_some_and(|block| batch.len() >= media.slots(block).batch()) {
+                break;
+            }
+            let Some(stream) = self.stream_for(media, &sheets[n], order)? else {
+                break;
+            };
+            let mut next = self.cursors.iter().filter(|(found, _)| *found == stream);
+            if next.any(|(_, at)| {
+                first.is_some_and(|block| media.pool.code(block) != media.pool.code(at.block))
+            }) {
+                break;
+            }
+            drop(next);
+            batch.extend(self.cursors.take(&mut media.pool, stream));
+        }
+        Ok(batch)
+    }
+
+    fn place_all(
+        &mut self,
+        media: &mut Media,
+        sheets: &[Sheet],
+        order: Order,
+        placed: &mut [Option<SlotId>],
+    ) -> Result<()> {
+        let (mut waiting, mut done): (Vec<usize>, usize) = ((0..sheets.len()).collect(), 0);
+        while done < waiting.len() {
+            let slots = self.batch(media, sheets, &waiting[done..], order)?;
+            let Some(first) = slots.first() else { break };
+            let numbers = waiting[done..].iter();
+            let drafts: Vec<Draft<'_>> = numbers
+                .zip(&slots)
+                .map(|(&n, &at)| sheets[n].draft(at))
+                .collect();
+            let encoded = media.slots(first.block).encode(&media.chip, &drafts)?;
+            for (at, cells) in slots.into_iter().zip(encoded) {
+                let n = waiting[done];
+                done += 1;
+                if !media.pool.is_bad(at.block)
+                    && media.program(at, cells.as_deref(), sheets[n].cause)?
+                    && cells.is_some()
+                {
+                    let slot = *placed[n].insert(media.pool.id(at));
+                    if let Some(heat) = self.heat.as_mut().filter(|_| !order.moving) {
+                        heat.note_written(sheets[n].tag, slot, order.idle_blocks);
+                    }
+                } else {
+                    waiting.push(n);
+                }
+            }
+            self.cursors.settle(&mut media.pool);
+        }
+        Ok(())
+    }
+}
+
+impl Mapper for PageMapper {
+    fn unit(&self) -> u32 {
+        1
+    }
+
+    fn place(
+        &mut self,
+        media: &mut Media,
+        sheets: &[Sheet],
+        order: Order,
+        placed: &mut [Option<SlotId>],
+    ) -> Result<()> {
+        let result = self.place_all(media, sheets, order, placed);
+        self.cursors.settle(&mut media.pool);
+        let chosen = self.heat.as_ref().map(Heat::chosen).unwrap_or_default();
+        let lent = LENT_STREAMS.into_iter().zip(chosen);
+        for (stream, code) in lent.chain([(Stream::Levelled, None)]) {
+            if let Some(at) = self.cursors.get(stream)
+                && code != Some(media.pool.code(at.block))
+            {
+                self.cursors.close(&mut media.pool, at.block);
+            }
+        }
+        result
+    }
+
+    fn cursors(&mut self) -> &mut Cursors {
+        &mut self.cursors
+    }
+
+    fn note_freed(&mut self, slot: SlotId, moved: bool) {
+        if let Some(heat) = &mut self.heat {
+            heat.note_freed(slot, moved);
+        }
+    }
+}

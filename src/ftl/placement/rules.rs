@@ -1,0 +1,63 @@
+//! What every mapping does.
+
+use super::cursor::Cursors;
+use crate::Result;
+use crate::ftl::blocks::media::Media;
+use crate::ftl::blocks::pool::SlotId;
+use crate::nand::{BlockId, Cause};
+use crate::slot::{Draft, Page, SlotAddr, Tag};
+
+/// The content of one slot: a page, or a piece of a bundle.
+pub struct Sheet {
+    pub tag: Tag,
+    pub bytes: Page,
+    pub cause: Cause,
+    pub metadata: bool,
+}
+
+impl Sheet {
+    pub(super) fn draft(&self, at: SlotAddr) -> Draft<'_> {
+        Draft {
+            at,
+            tag: self.tag,
+            data: &self.bytes,
+        }
+    }
+}
+
+/// The terms on which the ledger lets sheets be placed.
+#[derive(Clone, Copy)]
+pub struct Order {
+    /// The free blocks to leave.
+    pub floor: u32,
+    /// The free blocks to leave when no open block has room either.
+    pub last_floor: u32,
+    /// The free blocks to leave when a rewrite code borrows one.
+    pub lending_floor: u32,
+    /// The blocks that would be free if all live slots were plain and close together.
+    pub idle_blocks: u32,
+    /// The FTL moves these pages on its own.
+    pub moving: bool,
+    /// The free block that they should go to.
+    pub target: Option<BlockId>,
+}
+
+pub trait Mapper: Send + Sync {
+    /// The logical pages that are only written together, into one block.
+    fn unit(&self) -> u32;
+
+    /// Programs sheets into slots, which become live, and notes those in `placed`. A sheet that
+    /// finds no room keeps its `None`.
+    fn place(
+        &mut self,
+        media: &mut Media,
+        sheets: &[Sheet],
+        order: Order,
+        placed: &mut [Option<SlotId>],
+    ) -> Result<()>;
+
+    fn cursors(&mut self) -> &mut Cursors;
+
+    /// Hears that the host has superseded a slot, or else that its content has moved.
+    fn note_freed(&mut self, _slot: SlotId, _moved: bool) {}
+}

@@ -1,0 +1,190 @@
+//! The product's stack and the rivals behind one interface, that of a disk.
+
+use std::ops::Range;
+
+use crate::Result;
+use crate::cache::{Cache, CacheConfig};
+use crate::ftl::{Ftl, LogicalPage, Plan, Update};
+use crate::nand::Chip;
+use crate::slot::{Kind, Page};
+use fastrand::Rng;
+
+use crate::lab::replay::rivals::{Rival, Stamp};
+
+/// Logical bytes on a chip. Writing part of a page reads it first.
+pub trait Drive {
+    fn chip(&self) -> &Chip;
+
+    /// The logical pages that fill an erase block.
+    fn block_pages(&self) -> u32;
+
+    fn read(&mut self, bytes: Range<u64>) -> Result<()>;
+
+    fn write(&mut self, bytes: Range<u64>) -> Result<()>;
+
+    /// Forgets the pages that lie wholly within `bytes`.
+    fn trim(&mut self, bytes: Range<u64>) -> Result<()>;
+
+    /// Makes every write so far durable.
+    fn flush(&mut self) -> Result<()>;
+
+    /// Leaves nothing in a cache.
+    fn close(&mut self) -> Result<()>;
+}
+
+#[derive(Clone, Copy)]
+struct PageSize(u64);
+
+impl PageSize {
+    /// Each page that `bytes` touch, with the part of it that they cover.
+    fn touched(self, bytes: Range<u64>) -> impl Iterator<Item = (LogicalPage, Range<usize>)> {
+        (bytes.start / self.0..bytes.end.div_ceil(self.0)).map(move |page| {
+            let base = page * self.0;
+            let (start, end) = (
+                bytes.start.saturating_sub(base),
+                (bytes.end - base).min(self.0),
+            );
+            (LogicalPage(page as u32), start as usize..end as usize)
+        })
+    }
+
+    fn covered(self, bytes: Range<u64>) -> Range<u32> {
+        bytes.start.div_ceil(self.0) as u32..(bytes.end / self.0) as u32
+    }
+}
+
+/// C-lash, a mapping and a code, exactly as under a mount.
+pub struct Product {
+    cache: Cache,
+    page_size: PageSize,
+    buffer: Vec<u8>,
+    /// Traces hold no data, so random bytes stand in for it.
+    rng: Rng,
+}
+
+impl Product {
+    pub fn new(plan: &Plan, config: CacheConfig, seed: u64) -> Result<Self> {
+        let ftl = Ftl::format(Chip::in_memory(plan.spec.clone())?, plan)?;
+        Ok(Self {
+            page_size: PageSize(ftl.page_size() as u64),
+            buffer: vec![0; ftl.page_size()],
+            cache: Cache::new(ftl, config),
+            rng: Rng::with_seed(seed),
+        })
+    }
+
+    fn update(&mut self, page: LogicalPage, part: Range<usize>) -> Result<Update> {
+        let partial = part.len() < self.buffer.len();
+        let base = partial.then(|| self.cache.page(page)).transpose()?;
+        if let Some(base) = &base {
+            self.buffer.copy_from_slice(base);
+        }
+        self.rng.fill(&mut self.buffer[part]);
+        Ok(Update {
+            page,
+            bytes: Page::from(&self.buffer[..]),
+            kind: Kind::Data,
+            base,
+        })
+    }
+}
+
+impl Drive for Product {
+    fn chip(&self) -> &Chip {
+        self.cache.ftl().chip()
+    }
+
+    fn block_pages(&self) -> u32 {
+        self.cache.ftl().block_pages()
+    }
+
+    fn read(&mut self, bytes: Range<u64>) -> Result<()> {
+        let mut pages = self.page_size.touched(bytes);
+        pages.try_for_each(|(page, _)| self.cache.read(page, &mut self.buffer))
+    }
+
+    fn write(&mut self, bytes: Range<u64>) -> Result<()> {
+        let mut pages = self.page_size.touched(bytes).peekable();
+        while pages.peek().is_some() {
+            let step = pages.by_ref().take(self.cache.ftl().step_pages() as usize);
+            let updates = step.map(|(page, part)| self.update(page, part));
+            let updates = updates.collect::<Result<_>>()?;
+            self.cache.apply(&[], updates)?;
+        }
+        Ok(())
+    }
+
+    fn trim(&mut self, bytes: Range<u64>) -> Result<()> {
+        let pages = self.page_size.covered(bytes);
+        if pages.is_empty() {
+            return Ok(());
+        }
+        let pages = LogicalPage(pages.start)..LogicalPage(pages.end);
+        self.cache.apply(&[pages], Vec::new())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.cache.commit()
+    }
+
+    fn close(&mut self) -> Result<()> {
+        self.cache.drain()?;
+        self.cache.close()
+    }
+}
+
+/// A rival, for which each write is a new stamp.
+pub struct Stamped<R> {
+    rival: R,
+    page_size: PageSize,
+    last: Stamp,
+}
+
+impl<R: Rival> Stamped<R> {
+    pub fn new(rival: R, page_size: usize) -> Self {
+        Self {
+            rival,
+            page_size: PageSize(page_size as u64),
+            last: Stamp::default(),
+        }
+    }
+}
+
+impl<R: Rival> Drive for Stamped<R> {
+    fn chip(&self) -> &Chip {
+        self.rival.flash().chip()
+    }
+
+    fn block_pages(&self) -> u32 {
+        self.rival.flash().block_pages()
+    }
+
+    fn read(&mut self, bytes: Range<u64>) -> Result<()> {
+        let mut pages = self.page_size.touched(bytes);
+        pages.try_for_each(|(page, _)| self.rival.read(page).map(drop))
+    }
+
+    fn write(&mut self, bytes: Range<u64>) -> Result<()> {
+        self.last.0 += 1;
+        for (page, part) in self.page_size.touched(bytes) {
+            if (part.len() as u64) < self.page_size.0 {
+                self.rival.read(page)?;
+            }
+            self.rival.write(page, self.last)?;
+        }
+        Ok(())
+    }
+
+    fn trim(&mut self, bytes: Range<u64>) -> Result<()> {
+        let mut pages = self.page_size.covered(bytes);
+        pages.try_for_each(|page| self.rival.trim(LogicalPage(page)))
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.rival.flush()
+    }
+
+    fn close(&mut self) -> Result<()> {
+        self.rival.flush()
+    }
+}

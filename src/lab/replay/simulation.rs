@@ -1,0 +1,159 @@
+//! One scheme serving requests, and what that cost.
+//!
+//! The chip serves one request at a time, in order of arrival. A request takes the chip time of
+//! all that it causes, collection included, and waits for those before it. RAM, bus and
+//! processor cost nothing, and nothing happens in idle time.
+
+use std::ops::Range;
+
+use crate::Result;
+use crate::code::CodeSpec;
+use crate::nand::{BlockCounters, Counter};
+use crate::wear::stats::{Block, Wear, ratio};
+use serde::Serialize;
+
+use super::drive::Drive;
+use super::scheme::{Scheme, Setup};
+use crate::lab::replay::trace::Action;
+
+/// A request in the logical space, or one of the pieces that fitting cut it into.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Piece {
+    /// In nanoseconds. Without one, it arrives as the request before it ends.
+    pub arrival: Option<u64>,
+    pub action: Action,
+    pub bytes: Range<u64>,
+    /// This piece ends its request.
+    pub last: bool,
+}
+
+/// A ratio with nothing to divide by is `None`.
+#[derive(Clone, Debug, Serialize)]
+pub struct Outcome {
+    pub erases: u64,
+    pub programs: u64,
+    pub page_reads: u64,
+    pub write_amplification: Option<f64>,
+    pub wear: Wear,
+    pub mean_response_us: Option<f64>,
+    pub max_response_us: Option<f64>,
+    /// The response time without the wait in the queue.
+    pub mean_service_us: Option<f64>,
+}
+
+/// Times in nanoseconds.
+#[derive(Default)]
+struct Queue {
+    requests: u64,
+    /// When the last request ended.
+    idle_from: u128,
+    service: u128,
+    response: u128,
+    longest: u128,
+}
+
+impl Queue {
+    fn serve(&mut self, arrival: Option<u64>, service: u64) {
+        let arrival = arrival.map_or(self.idle_from, u128::from);
+        self.idle_from = self.idle_from.max(arrival) + u128::from(service);
+        self.requests += 1;
+        self.service += u128::from(service);
+        self.response += self.idle_from - arrival;
+        self.longest = self.longest.max(self.idle_from - arrival);
+    }
+}
+
+pub struct Simulation {
+    drive: Box<dyn Drive>,
+    page_size: usize,
+    /// The counters before the first request.
+    start_blocks: Vec<BlockCounters>,
+    start_reads: u64,
+    /// The chip's clock when the current request began.
+    clock: u64,
+    queue: Queue,
+    bytes_written: u64,
+}
+
+impl Simulation {
+    pub fn new(setup: &Setup, scheme: Scheme, code: &CodeSpec) -> Result<Self> {
+        let mut drive = setup.drive(scheme, code)?;
+        let page_size = setup.chip.profile.page_size;
+        if setup.dirty {
+            let slots = u64::from(setup.chip.blocks) * u64::from(drive.block_pages());
+            let mut left = slots * page_size as u64;
+            while left > 0 {
+                let pass = left.min(setup.logical_bytes());
+                drive.write(0..pass)?;
+                left -= pass;
+            }
+            drive.flush()?;
+        }
+        let chip = drive.chip();
+        Ok(Self {
+            page_size,
+            start_blocks: chip.block_counters()?,
+            start_reads: chip.count(Counter::Reads),
+            clock: chip.count(Counter::ClockNanos),
+            queue: Queue::default(),
+            bytes_written: 0,
+            drive,
+        })
+    }
+
+    pub fn serve(&mut self, piece: &Piece) -> Result<()> {
+        let bytes = piece.bytes.clone();
+        match piece.action {
+            Action::Flush => self.drive.flush()?,
+            _ if bytes.is_empty() => {}
+            Action::Read => self.drive.read(bytes)?,
+            Action::Trim => self.drive.trim(bytes)?,
+            Action::Write => {
+                self.bytes_written += bytes.end - bytes.start;
+                self.drive.write(bytes)?;
+            }
+        }
+        if piece.last {
+            let began = self.clock;
+            self.clock = self.drive.chip().count(Counter::ClockNanos);
+            self.queue
+                .serve(piece.arrival, self.clock.wrapping_sub(began));
+        }
+        Ok(())
+    }
+
+    /// Empties the caches. That counts as wear, but delays no request.
+    pub fn finish(mut self) -> Result<Outcome> {
+        if self.bytes_written > 0 {
+            self.drive.close()?;
+        }
+        let (chip, queue) = (self.drive.chip(), &self.queue);
+        let since_start = |(now, then): (&BlockCounters, &BlockCounters)| Block {
+            erases: now.erases - then.erases,
+            programs: now.programs() - then.programs(),
+            reprograms: now.reprograms - then.reprograms,
+            bad: now.bad,
+            charge_used: None,
+            code: now.code,
+        };
+        let now = chip.block_counters()?;
+        let blocks: Vec<_> = now
+            .iter()
+            .zip(&self.start_blocks)
+            .map(since_start)
+            .collect();
+        let programs = blocks.iter().map(|block| block.programs).sum();
+        let programmed = programs as f64 * self.page_size as f64;
+        let mean_us = |nanos: u128| ratio(nanos as f64 / 1e3, queue.requests as f64);
+        Ok(Outcome {
+            erases: blocks.iter().map(|block| u64::from(block.erases)).sum(),
+            programs,
+            page_reads: chip.count(Counter::Reads) - self.start_reads,
+            write_amplification: ratio(programmed, self.bytes_written as f64),
+            wear: Wear::of(&blocks),
+            mean_response_us: mean_us(queue.response),
+            max_response_us: (queue.requests > 0).then_some(queue.longest as f64 / 1e3),
+            mean_service_us: mean_us(queue.service),
+        })
+    }
+}
