@@ -24,7 +24,7 @@ use super::remount;
 use super::service::{Event, Origin, Seek, Service};
 use crate::Error;
 use crate::fs::{Attr, FileKind, NewFile, SetAttr};
-use crate::wear::blame::{Deed, Name};
+use crate::wear::blame::{FileOp, Name};
 
 const MAX_WRITE: u32 = 1 << 20;
 
@@ -79,7 +79,7 @@ impl Calls {
 
     fn make(&self, request: &Request, (dir, name): Name<'_>, new: NewFile) -> crate::Result<Attr> {
         self.0
-            .make(Caller::of(request), Deed::Create((dir, name)), |fs| {
+            .make(Caller::of(request), FileOp::Create((dir, name)), |fs| {
                 fs.create(dir, name, new)
             })
     }
@@ -225,7 +225,7 @@ impl fuser::Filesystem for Calls {
             reply,
             self.0.make(
                 Caller::of(request),
-                Deed::Create((id(parent), name)),
+                FileOp::Create((id(parent), name)),
                 |fs| fs.symlink(id(parent), name, target, owner.uid, owner.gid)
             ),
             |attr| send_entry(reply, &file_attr(&attr))
@@ -245,7 +245,7 @@ impl fuser::Filesystem for Calls {
             reply,
             self.0.make(
                 Caller::of(request),
-                Deed::Link(id(inode), (id(parent), name)),
+                FileOp::Link(id(inode), (id(parent), name)),
                 |fs| fs.link(id(inode), id(parent), name)
             ),
             |attr| send_entry(reply, &file_attr(&attr))
@@ -294,7 +294,7 @@ impl fuser::Filesystem for Calls {
             reply,
             self.0.make(
                 Caller::of(request),
-                Deed::Create((id(parent), "(unnamed)".as_ref())),
+                FileOp::Create((id(parent), "(unnamed)".as_ref())),
                 |fs| fs.create_unnamed(id(parent), new)
             ),
             |attr| {
@@ -313,22 +313,21 @@ impl fuser::Filesystem for Calls {
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let (caller, deed) = (Caller::of(request), Deed::Remove((id(parent), name)));
+        let (caller, op) = (Caller::of(request), FileOp::Remove((id(parent), name)));
         answer!(
             self,
             reply,
-            self.0
-                .remove(caller, deed, |fs| fs.unlink(id(parent), name))
+            self.0.remove(caller, op, |fs| fs.unlink(id(parent), name))
         );
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let (caller, deed) = (Caller::of(request), Deed::Remove((id(parent), name)));
+        let (caller, op) = (Caller::of(request), FileOp::Remove((id(parent), name)));
         answer!(
             self,
             reply,
             self.0
-                .remove(caller, deed, |fs| fs.remove_dir(id(parent), name))
+                .remove(caller, op, |fs| fs.remove_dir(id(parent), name))
         );
     }
 
@@ -345,10 +344,10 @@ impl fuser::Filesystem for Calls {
     ) {
         let (from, to) = ((id(parent), name), (id(new_parent), new_name));
         let exchange = flags.contains(RenameFlags::RENAME_EXCHANGE);
-        let (caller, deed) = (Caller::of(request), Deed::Rename { from, to, exchange });
+        let (caller, op) = (Caller::of(request), FileOp::Rename { from, to, exchange });
         let rename = |(how, left)| {
             self.0
-                .remove(caller, deed, |fs| fs.rename_leaving(from, to, how, left))
+                .remove(caller, op, |fs| fs.rename_leaving(from, to, how, left))
         };
         answer!(self, reply, convert::rename(flags, owner).and_then(rename));
     }
@@ -447,7 +446,7 @@ impl fuser::Filesystem for Calls {
         answer!(
             self,
             reply,
-            self.0.sync(Caller::of(request), Deed::Sync(id(inode)))
+            self.0.sync(Caller::of(request), FileOp::Sync(id(inode)))
         );
     }
 
@@ -455,7 +454,7 @@ impl fuser::Filesystem for Calls {
         answer!(
             self,
             reply,
-            self.0.sync(Caller::of(request), Deed::SyncDir(id(dir)))
+            self.0.sync(Caller::of(request), FileOp::SyncDir(id(dir)))
         );
     }
 
@@ -463,7 +462,7 @@ impl fuser::Filesystem for Calls {
         answer!(
             self,
             reply,
-            self.0.sync(Caller::of(request), Deed::SyncDir(id(dir)))
+            self.0.sync(Caller::of(request), FileOp::SyncDir(id(dir)))
         );
     }
 
@@ -562,14 +561,15 @@ impl fuser::Filesystem for Calls {
     ) {
         let (file, extend) = (id(inode), mode & libc::FALLOC_FL_KEEP_SIZE == 0);
         let fallocate = || {
-            self.0.step(Caller::of(request), Deed::Change(file), |fs| {
-                match mode & !libc::FALLOC_FL_KEEP_SIZE {
-                    0 => fs.allocate(file, offset, len, extend),
-                    libc::FALLOC_FL_PUNCH_HOLE => fs.punch_hole(file, offset, len),
-                    libc::FALLOC_FL_ZERO_RANGE => fs.zero_range(file, offset, len, extend),
-                    _ => Err(Error::Posix(libc::EOPNOTSUPP)),
-                }
-            })
+            self.0
+                .step(Caller::of(request), FileOp::Change(file), |fs| {
+                    match mode & !libc::FALLOC_FL_KEEP_SIZE {
+                        0 => fs.allocate(file, offset, len, extend),
+                        libc::FALLOC_FL_PUNCH_HOLE => fs.punch_hole(file, offset, len),
+                        libc::FALLOC_FL_ZERO_RANGE => fs.zero_range(file, offset, len, extend),
+                        _ => Err(Error::Posix(libc::EOPNOTSUPP)),
+                    }
+                })
         };
         answer!(self, reply, fallocate());
     }

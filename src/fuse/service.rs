@@ -17,7 +17,7 @@ use super::options::MountOptions;
 use super::volume::{Turn, Volume};
 use super::writers::Writers;
 use crate::fs::{Attr, DirEntry, Filesystem, Incoming, InodeId, SetAttr, XattrRule, acl};
-use crate::wear::blame::{self, Blame, Deed, Offer};
+use crate::wear::blame::{self, Blame, FileOp, Offer};
 use crate::{Error, Result};
 
 const XATTR_SPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
@@ -125,17 +125,14 @@ impl Service {
     pub fn step<T>(
         &self,
         caller: Caller,
-        deed: Deed<'_>,
+        op: FileOp<'_>,
         step: impl Fn(&mut Filesystem) -> Result<T>,
     ) -> Result<T> {
-        self.change(|turn| turn.step(|fs| self.blame.record(fs, caller.thread(), deed, &step)))
+        self.change(|turn| turn.step(|fs| self.blame.record(fs, caller.thread(), op, &step)))
     }
 
-    pub fn sync(&self, caller: Caller, deed: Deed<'_>) -> Result<()> {
-        let sync = |fs: &mut _| {
-            self.blame
-                .record(fs, caller.thread(), deed, Filesystem::sync)
-        };
+    pub fn sync(&self, caller: Caller, op: FileOp<'_>) -> Result<()> {
+        let sync = |fs: &mut _| self.blame.record(fs, caller.thread(), op, Filesystem::sync);
         self.volume.turn().commit(sync)
     }
 
@@ -143,7 +140,7 @@ impl Service {
     fn rearranged(&self, caller: Caller) -> Result<()> {
         let sync = self.options.read().syncs_directories();
         if sync {
-            self.sync(caller, Deed::SyncDir(InodeId::ROOT))
+            self.sync(caller, FileOp::SyncDir(InodeId::ROOT))
         } else {
             Ok(())
         }
@@ -153,12 +150,10 @@ impl Service {
     pub fn make(
         &self,
         caller: Caller,
-        deed: Deed<'_>,
+        op: FileOp<'_>,
         make: impl Fn(&mut Filesystem) -> Result<Attr>,
     ) -> Result<Attr> {
-        let attr = self.step(caller, deed, |fs| {
-            make(fs).inspect(|attr| fs.pin(attr.inode))
-        })?;
+        let attr = self.step(caller, op, |fs| make(fs).inspect(|attr| fs.pin(attr.inode)))?;
         let done = self.rearranged(caller).map(|()| attr);
         done.inspect_err(|_| self.volume.forget(attr.inode, 1))
     }
@@ -166,10 +161,10 @@ impl Service {
     pub fn remove(
         &self,
         caller: Caller,
-        deed: Deed<'_>,
+        op: FileOp<'_>,
         remove: impl Fn(&mut Filesystem) -> Result<()>,
     ) -> Result<()> {
-        self.step(caller, deed, remove)?;
+        self.step(caller, op, remove)?;
         self.volume.note_unlink();
         self.rearranged(caller)
     }
@@ -241,7 +236,7 @@ impl Service {
     ) -> Result<Attr> {
         let old = self.volume.read().attr(file)?;
         let perm = caller.perm_after(&old, &set, unprivileged, self.writers.any(file))?;
-        self.step(caller, Deed::Change(file), |fs| {
+        self.step(caller, FileOp::Change(file), |fs| {
             fs.set_attr(file, SetAttr { perm, ..set })
         })
     }
@@ -258,7 +253,7 @@ impl Service {
         if origin == (Origin::Call { unprivileged: true }) {
             let old = self.volume.read().attr(file)?;
             if let perm @ Some(_) = caller.perm_after_write(&old, true) {
-                self.step(caller, Deed::Change(file), |fs| {
+                self.step(caller, FileOp::Change(file), |fs| {
                     fs.set_attr(
                         file,
                         SetAttr {
@@ -355,7 +350,7 @@ impl Service {
             caller.may_remove_capabilities(&old)?;
         }
         let drops_setgid = name == acl::ACCESS && caller.drops_setgid(&old);
-        self.step(caller, Deed::Change(file), |fs| {
+        self.step(caller, FileOp::Change(file), |fs| {
             fs.set_xattr_if(
                 file,
                 name,
@@ -398,6 +393,6 @@ impl Service {
         let options = self.remounted(caller, text)?;
         *self.options.write() = options;
         self.announce(Event::Remounted);
-        self.sync(caller, Deed::SyncDir(InodeId::ROOT))
+        self.sync(caller, FileOp::SyncDir(InodeId::ROOT))
     }
 }

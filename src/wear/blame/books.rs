@@ -27,9 +27,9 @@ const DEEPEST: usize = 128;
 /// A directory, and a name in it.
 pub type Name<'a> = (InodeId, &'a OsStr);
 
-/// What a call does.
+/// What a call does, as far as blame needs to know.
 #[derive(Clone, Copy)]
-pub enum Deed<'a> {
+pub enum FileOp<'a> {
     /// To a file's content or attributes.
     Change(InodeId),
     Create(Name<'a>),
@@ -141,21 +141,21 @@ impl Books {
         }
     }
 
-    /// Notes a deed that was done to `file`. `lost` had the name that the deed took away.
+    /// Notes an operation that was done to `file`. `lost` had the name that it took away.
     fn note(
         &mut self,
-        deed: Deed<'_>,
+        op: FileOp<'_>,
         file: InodeId,
         program: ProgramId,
         lost: Option<Attr>,
         bytes: u64,
     ) {
-        match (deed, lost) {
-            (Deed::Sync(synced) | Deed::SyncDir(synced), _) => {
+        match (op, lost) {
+            (FileOp::Sync(synced) | FileOp::SyncDir(synced), _) => {
                 return self.synced(synced, program, file);
             }
             (
-                Deed::Rename {
+                FileOp::Rename {
                     from,
                     to,
                     exchange: true,
@@ -165,12 +165,12 @@ impl Books {
                 self.files.leave(other.inode, Place::new(to.0, to.1));
                 self.put(other.inode, from);
             }
-            (Deed::Remove(name) | Deed::Rename { to: name, .. }, Some(lost)) => {
+            (FileOp::Remove(name) | FileOp::Rename { to: name, .. }, Some(lost)) => {
                 self.unname(&lost, name);
             }
             _ => {}
         }
-        if let Deed::Create(name) | Deed::Link(_, name) | Deed::Rename { to: name, .. } = deed {
+        if let FileOp::Create(name) | FileOp::Link(_, name) | FileOp::Rename { to: name, .. } = op {
             self.put(file, name);
         }
         self.changed(file, program, bytes);
@@ -193,15 +193,15 @@ impl Blame {
         erases.saturating_sub(self.odometer_at_start.erases)
     }
 
-    /// Runs `call`, which does `deed`.
+    /// Runs `call`, which does `op`.
     pub fn record<T>(
         &self,
         fs: &mut Filesystem,
         thread: Thread,
-        deed: Deed<'_>,
+        op: FileOp<'_>,
         call: impl FnOnce(&mut Filesystem) -> Result<T>,
     ) -> Result<T> {
-        self.run(fs, thread, deed, call, |_| 0)
+        self.run(fs, thread, op, call, |_| 0)
     }
 
     /// Runs `call`, which writes to `file` and gives the number of bytes.
@@ -212,14 +212,16 @@ impl Blame {
         file: InodeId,
         call: impl FnOnce(&mut Filesystem) -> Result<usize>,
     ) -> Result<usize> {
-        self.run(fs, thread, Deed::Change(file), call, |&bytes| bytes as u64)
+        self.run(fs, thread, FileOp::Change(file), call, |&bytes| {
+            bytes as u64
+        })
     }
 
     fn run<T>(
         &self,
         fs: &mut Filesystem,
         thread: Thread,
-        deed: Deed<'_>,
+        op: FileOp<'_>,
         call: impl FnOnce(&mut Filesystem) -> Result<T>,
         bytes: fn(&T) -> u64,
     ) -> Result<T> {
@@ -229,16 +231,16 @@ impl Blame {
             return call(fs);
         };
         let holder = |(dir, name): Name<'_>| fs.lookup(dir, name).ok();
-        let lost = match deed {
-            Deed::Remove(name) | Deed::Rename { to: name, .. } => holder(name),
+        let lost = match op {
+            FileOp::Remove(name) | FileOp::Rename { to: name, .. } => holder(name),
             _ => None,
         };
-        let file = match deed {
-            Deed::Change(file) | Deed::Link(file, _) | Deed::Sync(file) => Some(file),
-            Deed::Create(_) => Some(fs.next_inode()),
-            Deed::Remove(_) => lost.map(|lost| lost.inode),
-            Deed::Rename { from, .. } => holder(from).map(|moved| moved.inode),
-            Deed::SyncDir(dir) => books.latest.or(Some(dir)),
+        let file = match op {
+            FileOp::Change(file) | FileOp::Link(file, _) | FileOp::Sync(file) => Some(file),
+            FileOp::Create(_) => Some(fs.next_inode()),
+            FileOp::Remove(_) => lost.map(|lost| lost.inode),
+            FileOp::Rename { from, .. } => holder(from).map(|moved| moved.inode),
+            FileOp::SyncDir(dir) => books.latest.or(Some(dir)),
         };
         // Then the call fails.
         let Some(file) = file else { return call(fs) };
@@ -249,7 +251,7 @@ impl Blame {
         fs.cache_mut()
             .set_payer(Payer(file.0 << PROGRAM_BITS | u64::from(program.0)));
         let done = call(fs)?;
-        books.note(deed, file, program, lost, bytes(&done));
+        books.note(op, file, program, lost, bytes(&done));
         books.calls += 1;
         if books.calls.is_multiple_of(COLLECTION) {
             books.collect(fs);

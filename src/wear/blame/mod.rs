@@ -14,7 +14,7 @@ mod report;
 #[cfg(test)]
 mod tests;
 
-pub use books::{Blame, Deed, Name, Thread};
+pub use books::{Blame, FileOp, Name, Thread};
 pub use channel::{Offer, ask, offer};
 pub use history::{Moment, Odometer};
 pub use report::{Culprit, Ranking, Report, Session, Tally, Unsynced, clock_ms};

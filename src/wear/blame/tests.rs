@@ -34,15 +34,15 @@ impl Mount {
 
     fn call<T>(
         &mut self,
-        deed: Deed<'_>,
+        op: FileOp<'_>,
         call: impl FnOnce(&mut Filesystem) -> crate::Result<T>,
     ) -> T {
-        self.blame.record(&mut self.fs, None, deed, call).unwrap()
+        self.blame.record(&mut self.fs, None, op, call).unwrap()
     }
 
     fn make(&mut self, dir: InodeId, text: &str, kind: FileKind) -> InodeId {
         let create = |fs: &mut Filesystem| fs.create(dir, text, NewFile::new(kind, 0o755));
-        self.call(Deed::Create(name(dir, text)), create).inode
+        self.call(FileOp::Create(name(dir, text)), create).inode
     }
 
     fn write(&mut self, file: InodeId, bytes: usize) {
@@ -62,18 +62,18 @@ impl Mount {
     }
 
     fn sync(&mut self, file: InodeId) {
-        self.call(Deed::Sync(file), Filesystem::sync);
+        self.call(FileOp::Sync(file), Filesystem::sync);
     }
 
     fn rename(&mut self, from: Name<'_>, to: Name<'_>, how: Rename) {
         let exchange = how == Rename::Exchange;
-        self.call(Deed::Rename { from, to, exchange }, |fs| {
+        self.call(FileOp::Rename { from, to, exchange }, |fs| {
             fs.rename(from.0, from.1, to.0, to.1, how)
         });
     }
 
     fn unlink(&mut self, dir: InodeId, text: &str) {
-        self.call(Deed::Remove(name(dir, text)), |fs| fs.unlink(dir, text));
+        self.call(FileOp::Remove(name(dir, text)), |fs| fs.unlink(dir, text));
     }
 
     fn report(&mut self) -> Report {
@@ -113,7 +113,7 @@ fn thousands_of_drafts_count_for_their_final_name_however_it_is_given() {
         mount.unlink(ROOT, draft);
 
         let file = mount.file(ROOT, draft, 30);
-        mount.call(Deed::Link(file, name(etc, "linked")), |fs| {
+        mount.call(FileOp::Link(file, name(etc, "linked")), |fs| {
             fs.link(file, etc, "linked")
         });
         mount.unlink(ROOT, draft);
@@ -136,7 +136,7 @@ fn a_deleted_file_keeps_its_path_when_its_directories_go_too() {
         let file = mount.file(spool, "job", 5);
         mount.sync(file);
         mount.unlink(spool, "job");
-        mount.call(Deed::Remove(name(var, "spool")), |fs| {
+        mount.call(FileOp::Remove(name(var, "spool")), |fs| {
             fs.remove_dir(var, "spool")
         });
     }
@@ -177,7 +177,7 @@ fn only_a_sync_of_its_own_file_covers_a_change() {
     mount.sync(log);
     mount.rename(name(ROOT, "db"), name(ROOT, "old"), Rename::Replace);
     assert_eq!(mount.report().session.unsynced.changes, 1);
-    mount.call(Deed::SyncDir(ROOT), Filesystem::sync);
+    mount.call(FileOp::SyncDir(ROOT), Filesystem::sync);
     assert_eq!(mount.report().session.unsynced, Unsynced::default());
 }
 
