@@ -10,7 +10,7 @@ use nix::errno::Errno;
 use nix::mount::MsFlags;
 use nix::unistd::{getgid, getuid};
 
-use super::crew::THREADS;
+use super::listeners::THREADS;
 use super::loop_device::LoopDevice;
 use super::options::{FLAGS, MountOptions};
 use super::table::{self, SUBTYPE};

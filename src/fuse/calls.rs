@@ -57,20 +57,20 @@ macro_rules! send {
     }};
 }
 
-/// A whole call on a thread of the crew. Without a `$send`, the reply is empty.
+/// A whole call on a listener's thread. Without a `$send`, the reply is empty.
 macro_rules! answer {
     ($calls:ident, $reply:ident, $result:expr) => {
         answer!($calls, $reply, $result, |()| $reply.ok())
     };
     ($calls:ident, $reply:ident, $result:expr, |$value:pat_param| $send:expr) => {{
-        $calls.0.volume.crew.begin_call();
+        $calls.0.volume.listeners.begin_call();
         send!($reply, $result, |$value| $send);
         $calls.0.volume.after_answer();
     }};
 }
 
 impl Calls {
-    /// Gives a call that waits for further calls a thread of its own, so that none can starve the crew.
+    /// Gives a call that waits for further calls a thread of its own, so that the listeners stay free for those.
     fn aside(&self, call: impl FnOnce(&Service) + Send + 'static) {
         let service = self.0.clone();
         // Without a thread the reply is dropped, which gives `EIO`.
@@ -400,7 +400,7 @@ impl fuser::Filesystem for Calls {
         BUFFER.with_borrow_mut(|buffer| {
             buffer.resize(buffer.len().max(size), 0);
             let mut read = || {
-                let _away = volume.crew.begin_read(size);
+                let _busy = volume.listeners.begin_read(size);
                 volume.read().read(id(inode), offset, &mut buffer[..size])
             };
             answer!(self, reply, read(), |len| reply.data(&buffer[..len]));
@@ -425,7 +425,7 @@ impl fuser::Filesystem for Calls {
             false => Origin::Call { unprivileged },
         };
         let (caller, file) = (Caller::of(request), id(inode));
-        self.0.volume.crew.begin_call();
+        self.0.volume.listeners.begin_call();
         let written = self.0.write(caller, file, offset, data, origin);
         let refused = [*written.as_ref().unwrap_or(&0), data.len()];
         let [start, end] = refused.map(|len| offset.saturating_add(len as u64));

@@ -1,13 +1,13 @@
 //! The mount: FUSE calls become filesystem calls, and errors become `errno`s.
 //!
 //! `calls` only translates. `service` adds what a mount owes beyond the filesystem, `volume` and
-//! `crew` share that between threads, and `serve` is its life from start to end.
+//! `listeners` share that between threads, and `serve` is its life from start to end.
 
 mod attach;
 mod caller;
 mod calls;
 mod convert;
-mod crew;
+mod listeners;
 mod loop_device;
 mod options;
 mod remount;

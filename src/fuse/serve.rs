@@ -59,7 +59,7 @@ fn serve(
 
     let mut offer = service.offer_blame();
     let session = attach(Calls(service.clone()), image, dir, options)?;
-    service.volume.crew.connect(&session);
+    service.volume.listeners.connect(&session);
     service.writers.connect(session.notifier());
     // Dropping it would unmount whatever is on the folder by then.
     std::mem::forget(session.spawn().map_err(Error::host(dir))?);
@@ -91,7 +91,7 @@ fn serve(
     drop(offer);
     let left = own.filter(|_| signalled).map_or(Ok(()), |own| leave(&own));
     listener.close();
-    service.volume.dismiss_flusher();
+    service.volume.stop_flusher();
     // If it has panicked, that has been reported.
     let _ = flusher.join();
     service.volume.finish().and(left)

@@ -14,7 +14,7 @@ use parking_lot::RwLock;
 
 use super::caller::Caller;
 use super::options::MountOptions;
-use super::volume::{Turn, Volume};
+use super::volume::{Volume, WriteGuard};
 use super::writers::Writers;
 use crate::fs::{Attr, DirEntry, Filesystem, Incoming, InodeId, SetAttr, XattrRule, acl};
 use crate::wear::blame::{self, Blame, FileOp, Offer};
@@ -102,7 +102,7 @@ impl Service {
         let report = move |names| {
             let Self { blame, volume, .. } = &*service;
             if names {
-                volume.turn().step(|fs| blame.collect(fs));
+                volume.lock_writes().step(|fs| blame.collect(fs));
             }
             blame.report(names, || volume.read())
         };
@@ -111,7 +111,7 @@ impl Service {
     }
 
     /// Every call that changes a file passes through here.
-    fn change<T>(&self, change: impl Fn(&Turn<'_>) -> Result<T>) -> Result<T> {
+    fn change<T>(&self, change: impl Fn(&WriteGuard<'_>) -> Result<T>) -> Result<T> {
         match self.volume.change(&change) {
             // The kernel would not have asked, had it not been remounted without the daemon's help.
             Err(Error::Posix(libc::EROFS)) if self.make_writable().is_ok() => {
@@ -128,12 +128,12 @@ impl Service {
         op: FileOp<'_>,
         step: impl Fn(&mut Filesystem) -> Result<T>,
     ) -> Result<T> {
-        self.change(|turn| turn.step(|fs| self.blame.record(fs, caller.thread(), op, &step)))
+        self.change(|writer| writer.step(|fs| self.blame.record(fs, caller.thread(), op, &step)))
     }
 
     pub fn sync(&self, caller: Caller, op: FileOp<'_>) -> Result<()> {
         let sync = |fs: &mut _| self.blame.record(fs, caller.thread(), op, Filesystem::sync);
-        self.volume.turn().commit(sync)
+        self.volume.lock_writes().commit(sync)
     }
 
     /// Ends a change to a directory.
@@ -267,21 +267,21 @@ impl Service {
         let (done, mut write) = (Cell::new(0), Incoming::new(offset, data));
         write.keeps_times = origin == Origin::Cache && self.writeback();
         let thread = caller.thread().filter(|_| origin != Origin::Cache);
-        let giving_way = self.volume.crew.begin_write(data.len());
-        if giving_way.is_some() {
-            self.volume.crew.give_way();
+        let yielding = self.volume.listeners.begin_write(data.len());
+        if yielding.is_some() {
+            self.volume.listeners.yield_to_readers();
         } else {
             // The flusher is still busy with the write before.
             write.copy_pages(self.volume.page_size);
         }
-        let result = self.change(|turn| {
+        let result = self.change(|writer| {
             while done.get() < data.len() {
                 let step = |fs: &mut Filesystem| fs.write_from(file, &write, done.get());
-                let more = turn.step(|fs| self.blame.record_write(fs, thread, file, step))?;
+                let more = writer.step(|fs| self.blame.record_write(fs, thread, file, step))?;
                 done.set(done.get() + more);
             }
-            if giving_way.is_some() {
-                turn.catch_up();
+            if yielding.is_some() {
+                writer.catch_up();
             }
             Ok(())
         });

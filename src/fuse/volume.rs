@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use super::crew::Crew;
+use super::listeners::Listeners;
 use crate::fs::{Filesystem, InodeId, Usage};
 use crate::{Error, Result};
 
@@ -21,22 +21,22 @@ const FLUSH_TIME: Duration = Duration::from_micros(1000);
 const BACKLOG_BYTES: usize = 1 << 20;
 
 pub(super) struct Volume {
-    pub crew: Crew,
+    pub listeners: Listeners,
     pub page_size: usize,
     fs: RwLock<Filesystem>,
-    turn: Mutex<()>,
+    write_lock: Mutex<()>,
     last_unlink: Mutex<Option<Instant>>,
     /// Tells the flusher of a backlog, or with `false` that the mount has ended.
     backlog: (Sender<bool>, Receiver<bool>),
 }
 
 /// The right to change the filesystem.
-pub(super) struct Turn<'a> {
+pub(super) struct WriteGuard<'a> {
     volume: &'a Volume,
-    _turn: MutexGuard<'a, ()>,
+    _guard: MutexGuard<'a, ()>,
 }
 
-impl Turn<'_> {
+impl WriteGuard<'_> {
     /// Runs one step.
     pub fn step<T>(&self, step: impl FnOnce(&mut Filesystem) -> T) -> T {
         if self.volume.read().cache().commit_is_near() {
@@ -50,7 +50,7 @@ impl Turn<'_> {
         let mut fs = self.volume.fs.write();
         let result = step(&mut fs);
         RwLockWriteGuard::unlock_fair(fs);
-        self.volume.crew.give_way();
+        self.volume.listeners.yield_to_readers();
         result
     }
 
@@ -58,7 +58,7 @@ impl Turn<'_> {
     fn flush_ahead(&self) {
         let fs = self.volume.read();
         if fs.cache().ftl().has_unflushed() {
-            let _away = self.volume.crew.away();
+            let _busy = self.volume.listeners.busy();
             fs.cache().ftl().flush_ahead();
         }
     }
@@ -81,10 +81,10 @@ impl Volume {
     pub fn new(mut fs: Filesystem) -> Self {
         fs.cache_mut().allow_backlog(BACKLOG_BYTES);
         Self {
-            crew: Crew::default(),
+            listeners: Listeners::default(),
             page_size: fs.cache().ftl().page_size(),
             fs: RwLock::new(fs),
-            turn: Mutex::new(()),
+            write_lock: Mutex::new(()),
             last_unlink: Mutex::new(None),
             backlog: bounded(1),
         }
@@ -94,30 +94,30 @@ impl Volume {
         self.fs.read()
     }
 
-    pub fn turn(&self) -> Turn<'_> {
+    pub fn lock_writes(&self) -> WriteGuard<'_> {
         let guard = self
-            .crew
-            .poll(FLUSH_TIME, || self.turn.try_lock())
+            .listeners
+            .poll(FLUSH_TIME, || self.write_lock.try_lock())
             .unwrap_or_else(|| {
-                let _away = self.crew.away();
-                self.turn.lock()
+                let _busy = self.listeners.busy();
+                self.write_lock.lock()
             });
         self.begin(guard)
     }
 
-    /// Every turn starts without a backlog, so that wear does not depend on the threads' timing.
-    fn begin<'a>(&'a self, guard: MutexGuard<'a, ()>) -> Turn<'a> {
-        let turn = Turn {
+    /// Every writer starts without a backlog, so that wear does not depend on the threads' timing.
+    fn begin<'a>(&'a self, guard: MutexGuard<'a, ()>) -> WriteGuard<'a> {
+        let writer = WriteGuard {
             volume: self,
-            _turn: guard,
+            _guard: guard,
         };
-        turn.catch_up();
-        turn
+        writer.catch_up();
+        writer
     }
 
     /// Ends a call. The flushes that it caused run while its caller prepares the next one.
     pub fn after_answer(&self) {
-        if let Some(guard) = self.turn.try_lock() {
+        if let Some(guard) = self.write_lock.try_lock() {
             if self.read().cache().backlog() > 1 {
                 drop(guard);
                 // If it is full, the flusher has been told already.
@@ -126,31 +126,31 @@ impl Volume {
                 self.begin(guard);
             }
         }
-        self.crew.await_call();
+        self.listeners.await_call();
     }
 
     /// The flusher's life. As a thread of its own, it tends to keep a core that the writer is not on.
     pub fn flush_backlogs(&self) {
         let told = &self.backlog.1;
         while self
-            .crew
+            .listeners
             .poll(FLUSH_TIME, || told.try_recv().ok())
             .unwrap_or_else(|| told.recv() == Ok(true))
         {
-            self.begin(self.turn.lock());
+            self.begin(self.write_lock.lock());
         }
     }
 
-    pub fn dismiss_flusher(&self) {
+    pub fn stop_flusher(&self) {
         // The volume holds a receiver, so this cannot fail.
         let _ = self.backlog.0.send(false);
     }
 
     /// Runs a change. If there is no room, it tries again once removed files have gone.
-    pub fn change<T>(&self, change: impl Fn(&Turn<'_>) -> Result<T>) -> Result<T> {
-        let result = change(&self.turn());
+    pub fn change<T>(&self, change: impl Fn(&WriteGuard<'_>) -> Result<T>) -> Result<T> {
+        let result = change(&self.lock_writes());
         if matches!(result, Err(Error::Posix(libc::ENOSPC))) && self.await_removals() {
-            change(&self.turn())
+            change(&self.lock_writes())
         } else {
             result
         }
@@ -158,7 +158,7 @@ impl Volume {
 
     /// Makes sure that changes are taken. If the chip is read-only, `open` gives a writable one.
     pub fn make_writable(&self, open: impl FnOnce() -> Result<Filesystem>) -> Result<()> {
-        self.turn().exclusively(|fs| {
+        self.lock_writes().exclusively(|fs| {
             if !fs.chip().writable() {
                 let reopened = fs.chip().make_way(open)?;
                 fs.continue_as(reopened);
@@ -182,12 +182,12 @@ impl Volume {
         else {
             return false;
         };
-        let _away = self.crew.away();
+        let _busy = self.listeners.busy();
         while unlinked.elapsed() < FORGET_DELAY && self.read().has_unlinked() {
             std::thread::sleep(Duration::from_micros(200));
         }
-        // A removal that has begun holds the turn until it is complete.
-        drop(self.turn());
+        // A removal that has begun holds the write lock until it is complete.
+        drop(self.lock_writes());
         true
     }
 
@@ -200,21 +200,21 @@ impl Volume {
         if !self.read().unpin(inode, times) {
             return;
         }
-        let turn = self.turn();
-        if turn.step(|fs| fs.reap(inode)) {
-            let _away = self.crew.away();
-            while turn.step(|fs| fs.reap(inode)) {}
+        let writer = self.lock_writes();
+        if writer.step(|fs| fs.reap(inode)) {
+            let _busy = self.listeners.busy();
+            while writer.step(|fs| fs.reap(inode)) {}
         }
     }
 
     /// The timer's work: moves pages off failing cells, and commits.
     pub fn tick(&self) -> Result<()> {
         for _ in 0..256 {
-            if !self.turn().step(|fs| fs.cache_mut().do_chore())? {
+            if !self.lock_writes().step(|fs| fs.cache_mut().do_chore())? {
                 break;
             }
         }
-        self.turn().commit(|fs| fs.cache_mut().tick())
+        self.lock_writes().commit(|fs| fs.cache_mut().tick())
     }
 
     /// Flushes everything. No call is answered afterwards, since none could be made durable.

@@ -66,7 +66,7 @@ impl Writers {
 
     /// Has the kernel write back what it holds of `bytes`, and drop those pages from its cache.
     ///
-    /// That takes further calls, so no lock may be held, and the crew must be free for them.
+    /// That takes further calls, so no lock may be held, and a listener must be free for them.
     pub fn collect(&self, file: InodeId, bytes: Range<u64>) {
         // A length of 0 means the whole rest.
         let len = i64::try_from(bytes.end).map_or(0, |end| end - bytes.start as i64);

@@ -1,10 +1,10 @@
 //! Which of the mount's threads listens to the kernel.
 //!
 //! Waking a thread on another core takes longer than most calls do, and the kernel wakes a
-//! different listener for each call. So only one thread listens, and the others rest until that one
+//! different listener for each call. So only one thread listens, and the others are parked until that one
 //! has something slow to do. While calls come back to back, it polls briefly before it sleeps.
 //!
-//! That serves one caller best. While short reads come beside long writes, the writes give way:
+//! That serves one caller best. While short reads come beside long writes, readers go first:
 //! two threads listen, none polls, and a write does its own flushing and yields between its steps.
 
 use std::cell::{Cell, OnceCell};
@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::{Condvar, Mutex};
 
-/// One may wait for the turn to write while another writes, and readers still find a thread.
+/// One may wait for the write lock while another writes, and readers still find a thread.
 pub(super) const THREADS: usize = 4;
 /// Long enough for a caller to wake up and make its next call.
 const NEXT_CALL: Duration = Duration::from_micros(100);
@@ -30,9 +30,9 @@ const LATELY: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
 struct State {
-    /// The members that are neither resting nor away.
+    /// The threads that are neither parked nor busy.
     listening: usize,
-    dismissed: bool,
+    ended: bool,
     last_answer: Option<Instant>,
     /// Rises with each call that is back to back, and halves with each that is not.
     streak: u32,
@@ -41,43 +41,43 @@ struct State {
 }
 
 impl State {
-    fn gives_way(&self) -> bool {
+    fn readers_first(&self) -> bool {
         let lately = |call: Option<Instant>| call.is_some_and(|at| at.elapsed() < LATELY);
         lately(self.long_write) && lately(self.short_read)
     }
 }
 
 #[derive(Default)]
-struct Roster {
+struct Shared {
     state: Mutex<State>,
     needed: Condvar,
 }
 
 /// A thread that has taken a call. It ends when the kernel hangs up, and then so must the others.
-struct Member {
-    roster: Arc<Roster>,
-    away: Cell<bool>,
+struct Listener {
+    shared: Arc<Shared>,
+    busy: Cell<bool>,
 }
 
-thread_local!(static MEMBER: OnceCell<Member> = const { OnceCell::new() });
+thread_local!(static LISTENER: OnceCell<Listener> = const { OnceCell::new() });
 
-impl Drop for Member {
+impl Drop for Listener {
     fn drop(&mut self) {
-        self.roster.state.lock().dismissed = true;
-        self.roster.needed.notify_all();
+        self.shared.state.lock().ended = true;
+        self.shared.needed.notify_all();
     }
 }
 
 #[derive(Default)]
-pub(super) struct Crew {
-    roster: Arc<Roster>,
+pub(super) struct Listeners {
+    shared: Arc<Shared>,
     device: OnceLock<OwnedFd>,
 }
 
 /// While this lives, another thread listens.
-pub(super) struct Away<'a>(&'a Crew);
+pub(super) struct Busy<'a>(&'a Listeners);
 
-impl Crew {
+impl Listeners {
     /// Gives the connection to poll. On a single core, polling would only delay the caller.
     pub fn connect(&self, device: impl AsFd) {
         if std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1)
@@ -89,13 +89,13 @@ impl Crew {
 
     /// To be called when a call arrives.
     pub fn begin_call(&self) {
-        let mut state = self.roster.state.lock();
-        MEMBER.with(|member| {
-            member.get_or_init(|| {
+        let mut state = self.shared.state.lock();
+        LISTENER.with(|listener| {
+            listener.get_or_init(|| {
                 state.listening += 1;
-                Member {
-                    roster: self.roster.clone(),
-                    away: Cell::new(false),
+                Listener {
+                    shared: self.shared.clone(),
+                    busy: Cell::new(false),
                 }
             });
         });
@@ -106,61 +106,65 @@ impl Crew {
         };
     }
 
-    pub fn begin_read(&self, bytes: usize) -> Option<Away<'_>> {
+    pub fn begin_read(&self, bytes: usize) -> Option<Busy<'_>> {
         if bytes >= LONG {
-            return self.away();
+            return self.busy();
         }
-        self.roster.state.lock().short_read = Some(Instant::now());
+        self.shared.state.lock().short_read = Some(Instant::now());
         None
     }
 
-    /// Goes away if the write is to give way to readers.
-    pub fn begin_write(&self, bytes: usize) -> Option<Away<'_>> {
+    /// Counts this thread as busy if the write is to yield to readers.
+    pub fn begin_write(&self, bytes: usize) -> Option<Busy<'_>> {
         if bytes < LONG {
             return None;
         }
-        let mut state = self.roster.state.lock();
+        let mut state = self.shared.state.lock();
         state.long_write = Some(Instant::now());
-        let gives_way = state.gives_way();
+        let readers_first = state.readers_first();
         drop(state);
-        gives_way.then(|| self.away())?
+        readers_first.then(|| self.busy())?
     }
 
     /// To be called between the steps of a write. The kernel often queues a reader behind the
     /// write's thread, even while another core is idle.
-    pub fn give_way(&self) {
-        if self.roster.state.lock().gives_way() {
+    pub fn yield_to_readers(&self) {
+        if self.shared.state.lock().readers_first() {
             std::thread::yield_now();
         }
     }
 
     /// To be called before anything slow. It does nothing on a thread that was not listening.
-    pub fn away(&self) -> Option<Away<'_>> {
-        if MEMBER.with(|member| member.get().is_none_or(|member| member.away.replace(true))) {
+    pub fn busy(&self) -> Option<Busy<'_>> {
+        if LISTENER.with(|listener| {
+            listener
+                .get()
+                .is_none_or(|listener| listener.busy.replace(true))
+        }) {
             return None;
         }
-        let mut state = self.roster.state.lock();
+        let mut state = self.shared.state.lock();
         state.listening -= 1;
         if state.listening == 0 {
-            self.roster.needed.notify_one();
+            self.shared.needed.notify_one();
         }
-        Some(Away(self))
+        Some(Busy(self))
     }
 
     /// To be called after an answer, without any lock.
     pub fn await_call(&self) {
-        let mut state = self.roster.state.lock();
+        let mut state = self.shared.state.lock();
         state.last_answer = Some(Instant::now());
-        let gives_way = state.gives_way();
-        if state.listening > 1 + usize::from(gives_way) {
+        let readers_first = state.readers_first();
+        if state.listening > 1 + usize::from(readers_first) {
             state.listening -= 1;
-            while state.listening > 0 && !state.dismissed {
-                self.roster.needed.wait(&mut state);
+            while state.listening > 0 && !state.ended {
+                self.shared.needed.wait(&mut state);
             }
             state.listening += 1;
             return;
         }
-        let busy = state.streak >= STREAK && !gives_way;
+        let busy = state.streak >= STREAK && !readers_first;
         drop(state);
         if let Some(device) = self.device.get().filter(|_| busy) {
             let mut watched = [PollFd::new(device.as_fd(), PollFlags::POLLIN)];
@@ -170,7 +174,7 @@ impl Crew {
         }
     }
 
-    /// Tries `attempt` for a while without sleeping, but gives way to any other thread.
+    /// Tries `attempt` for a while without sleeping, but yields to any other thread.
     pub fn poll<T>(&self, limit: Duration, mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
         let start = Instant::now();
         loop {
@@ -183,9 +187,9 @@ impl Crew {
     }
 }
 
-impl Drop for Away<'_> {
+impl Drop for Busy<'_> {
     fn drop(&mut self) {
-        MEMBER.with(|member| member.get().map(|member| member.away.set(false)));
-        self.0.roster.state.lock().listening += 1;
+        LISTENER.with(|listener| listener.get().map(|listener| listener.busy.set(false)));
+        self.0.shared.state.lock().listening += 1;
     }
 }
