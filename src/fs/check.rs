@@ -199,7 +199,7 @@ impl Checker<'_> {
         let misplaced = |(dir, kind, _): &(InodeId, FileKind, Vec<u8>)| {
             *kind != inode.kind || inode.is_dir() && *dir != inode.parent
         };
-        let unlisted = self.view.head.unlisted;
+        let unlisted = self.view.superblock.unlisted;
         let what = if links != u64::from(inode.links) {
             format!("it counts {} links and has {links}", inode.links)
         } else if facts.pages != u64::from(inode.pages) {
@@ -208,7 +208,7 @@ impl Checker<'_> {
             "it has no name and is not listed for removal".into()
         } else if facts.name.as_ref().is_some_and(misplaced)
             || inode.is_dir() && names > 1
-            || id.0 >= self.view.head.next_inode
+            || id.0 >= self.view.superblock.next_inode
         {
             "its inode and its name disagree".into()
         } else if inode.kind == FileKind::Symlink && names > 0 {
@@ -286,17 +286,17 @@ impl Checker<'_> {
             ),
             (stray > 0, format!("{stray} free pages have content")),
             (
-                free != view.head.free,
+                free != view.superblock.free,
                 format!(
-                    "the head page counts {} free pages, and there are {free}",
-                    view.head.free
+                    "the superblock counts {} free pages, and there are {free}",
+                    view.superblock.free
                 ),
             ),
             (
-                inodes != view.head.inodes,
+                inodes != view.superblock.inodes,
                 format!(
-                    "the head page counts {} inodes, and there are {inodes}",
-                    view.head.inodes
+                    "the superblock counts {} inodes, and there are {inodes}",
+                    view.superblock.inodes
                 ),
             ),
         ];
@@ -379,7 +379,7 @@ impl Filesystem {
             what: what.clone(),
         });
         Ok(Report {
-            files: self.head.inodes,
+            files: self.superblock.inodes,
             pages: checker.pages,
             problems: general.chain(of_files).collect(),
         })

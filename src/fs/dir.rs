@@ -62,7 +62,7 @@ fn dir_entry(bytes: &[u8]) -> Result<DirEntry, Damage> {
 }
 
 /// Where a name is in a directory, or would go.
-pub(super) struct Seat<'a> {
+pub(super) struct Lookup<'a> {
     pub dir: Inode,
     pub name: &'a [u8],
     key: Key,
@@ -76,7 +76,7 @@ impl Txn<'_> {
             .ok_or(Error::Posix(libc::ENOTDIR))
     }
 
-    pub fn seat<'n>(&self, dir: InodeId, name: &'n OsStr) -> Result<Seat<'n>> {
+    pub fn find_name<'n>(&self, dir: InodeId, name: &'n OsStr) -> Result<Lookup<'n>> {
         let (dir, name) = (self.directory(dir)?, name.as_bytes());
         if !is_name(name) {
             return Err(Error::Posix(if name.len() > MAX_NAME {
@@ -100,7 +100,7 @@ impl Txn<'_> {
             return Err(Error::Posix(libc::ENOSPC));
         }
         let key = found.map_or(Key::new(dir.id, Item::Entry, vacant), |(key, _)| key);
-        Ok(Seat {
+        Ok(Lookup {
             dir,
             name,
             key,
@@ -108,14 +108,14 @@ impl Txn<'_> {
         })
     }
 
-    /// The file in a seat, if there is one.
-    pub fn occupant(&self, seat: &Seat<'_>) -> Result<Option<Inode>> {
-        let Some(id) = seat.taken_by else {
+    /// The file that has the name, if any.
+    pub fn named_inode(&self, found: &Lookup<'_>) -> Result<Option<Inode>> {
+        let Some(id) = found.taken_by else {
             return Ok(None);
         };
         // A directory knows its one parent, so no image can make the names form a cycle.
         let sound =
-            |inode: &Inode| inode.links > 0 && (!inode.is_dir() || inode.parent == seat.dir.id);
+            |inode: &Inode| inode.links > 0 && (!inode.is_dir() || inode.parent == found.dir.id);
         Ok(Some(
             self.find_inode(id)?
                 .filter(sound)
@@ -123,23 +123,23 @@ impl Txn<'_> {
         ))
     }
 
-    /// Gives the seat to `inode`, or empties it, and keeps the directory's times and links right.
+    /// Gives the name to `new`, or removes it, and keeps the directory's times and links right.
     pub fn assign(
         &mut self,
-        seat: &Seat<'_>,
+        found: &Lookup<'_>,
         old: Option<&Inode>,
         new: Option<&Inode>,
     ) -> Result<()> {
-        let mut dir = self.inode(seat.dir.id)?;
+        let mut dir = self.inode(found.dir.id)?;
         if dir.links == 0 {
             return Err(Error::Posix(libc::ENOENT));
         }
         match new {
             Some(new) => self.put(
-                seat.key,
-                &[&new.id.0.to_le_bytes()[..], &[new.kind as u8], seat.name].concat(),
+                found.key,
+                &[&new.id.0.to_le_bytes()[..], &[new.kind as u8], found.name].concat(),
             )?,
-            None => self.delete(seat.key)?,
+            None => self.delete(found.key)?,
         }
         let subdirs = |inode: Option<&Inode>| u32::from(inode.is_some_and(Inode::is_dir));
         dir.links = dir
@@ -162,7 +162,7 @@ impl Filesystem {
     /// The file that a directory has under `name`.
     pub fn lookup(&self, dir: InodeId, name: impl AsRef<OsStr>) -> Result<Attr> {
         let view = self.view();
-        let inode = view.occupant(&view.seat(dir, name.as_ref())?)?;
+        let inode = view.named_inode(&view.find_name(dir, name.as_ref())?)?;
         Ok(view.attr(&inode.ok_or(Error::Posix(libc::ENOENT))?))
     }
 

@@ -5,9 +5,9 @@
 use std::ops::Range;
 
 use super::InodeId;
-use super::head::Geometry;
 use super::inode::{Inode, MAX_SIZE};
 use super::node::{Item, Key};
+use super::superblock::Geometry;
 use super::txn::Txn;
 use crate::Result;
 use crate::bytes::Reader;

@@ -24,7 +24,7 @@ pub(super) fn span(offset: u64, len: u64) -> Result<Range<u64>> {
 
 /// The bytes of a write. Its whole pages may be copied ahead, which needs no lock.
 #[derive(Default)]
-pub struct Incoming<'a> {
+pub struct WriteBuffer<'a> {
     offset: u64,
     data: &'a [u8],
     /// The index in the file of the first of `copies`.
@@ -34,7 +34,7 @@ pub struct Incoming<'a> {
     pub keeps_times: bool,
 }
 
-impl<'a> Incoming<'a> {
+impl<'a> WriteBuffer<'a> {
     pub fn new(offset: u64, data: &'a [u8]) -> Self {
         Self {
             offset,
@@ -106,7 +106,7 @@ impl Txn<'_> {
     fn write_step(
         &mut self,
         file: InodeId,
-        write: &Incoming<'_>,
+        write: &WriteBuffer<'_>,
         bytes: Range<u64>,
     ) -> Result<usize> {
         let (mut file, data) = (self.regular_file(file)?, write.at(&bytes));
@@ -126,7 +126,7 @@ impl Txn<'_> {
     fn write_pages(
         &mut self,
         file: &mut Inode,
-        write: &Incoming<'_>,
+        write: &WriteBuffer<'_>,
         bytes: Range<u64>,
     ) -> Result<usize> {
         let data = write.at(&bytes);
@@ -139,7 +139,9 @@ impl Txn<'_> {
             _ => Vec::new(),
         };
         for _ in 0..STEP_RUNS {
-            if indexes.is_empty() || done > 0 && self.geometry().available(self.head.free) == 0 {
+            if indexes.is_empty()
+                || done > 0 && self.geometry().available(self.superblock.free) == 0
+            {
                 break;
             }
             let (extent, fresh) = self.allocated_extent(file, indexes.clone())?;
@@ -268,7 +270,7 @@ impl Filesystem {
     /// Writes as much of `data`, which is not empty, as makes one atomic step.
     #[doc(hidden)]
     pub fn write_some(&mut self, file: InodeId, offset: u64, data: &[u8]) -> Result<usize> {
-        self.write_from(file, &Incoming::new(offset, data), 0)
+        self.write_from(file, &WriteBuffer::new(offset, data), 0)
     }
 
     /// Like [`Self::write_some`], for what follows the `written` bytes of `write`.
@@ -276,7 +278,7 @@ impl Filesystem {
     pub fn write_from(
         &mut self,
         file: InodeId,
-        write: &Incoming<'_>,
+        write: &WriteBuffer<'_>,
         written: usize,
     ) -> Result<usize> {
         let mut bytes = span(write.offset, write.data.len() as u64)?;

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use tempfile::TempPath;
 
 use super::Filesystem;
-use super::head::Geometry;
+use super::superblock::Geometry;
 use crate::ftl::{Choices, Label, Plan};
 use crate::nand::{Chip, ChipSpec, Profile, lock};
 use crate::units::format_size;

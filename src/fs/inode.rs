@@ -130,11 +130,12 @@ impl Txn<'_> {
 
     /// A new inode without links, which is not saved yet.
     pub fn new_inode(&mut self, new: NewFile, parent: Option<&Inode>) -> Result<Inode> {
-        if self.head.next_inode > Key::MAX_INODE {
+        if self.superblock.next_inode > Key::MAX_INODE {
             return Err(Error::Posix(libc::ENOSPC));
         }
-        let (id, now) = (InodeId(self.head.next_inode), self.now());
-        (self.head.next_inode, self.head.inodes) = (id.0 + 1, self.head.inodes + 1);
+        let (id, now) = (InodeId(self.superblock.next_inode), self.now());
+        (self.superblock.next_inode, self.superblock.inodes) =
+            (id.0 + 1, self.superblock.inodes + 1);
         let NewFile {
             kind,
             mut perm,

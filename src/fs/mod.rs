@@ -11,7 +11,6 @@ mod extent;
 mod fallocate;
 mod file;
 mod format;
-mod head;
 mod inode;
 mod names;
 mod node;
@@ -21,6 +20,7 @@ mod recent;
 mod salvage;
 mod small;
 mod space;
+mod superblock;
 mod tree;
 mod txn;
 mod types;
@@ -39,9 +39,9 @@ use crate::nand::{Access, Chip};
 use crate::slot::Page;
 use crate::{Error, Result};
 pub use check::{Problem, Report};
-pub use file::Incoming;
+pub use file::WriteBuffer;
 pub use format::{FormatOptions, NewImage, capacity, follow};
-use head::{Geometry, HEAD_PAGE, Head, Hints};
+use superblock::{Geometry, Hints, SUPERBLOCK_PAGE, Superblock};
 pub use types::{Attr, DirEntry, FileKind, InodeId, NewFile, Rename, SetAttr, Usage};
 pub(crate) use types::{SETGID, SETUID, join_time, split_time};
 pub use xattr::XattrRule;
@@ -53,9 +53,9 @@ pub use xattr::XattrRule;
 pub struct Filesystem {
     cache: Cache,
     geometry: Geometry,
-    head: Head,
-    /// The head as the cache has it.
-    head_page: Page,
+    superblock: Superblock,
+    /// The superblock as the cache has it.
+    superblock_page: Page,
     hints: Hints,
     recent: Mutex<recent::Recent>,
     pins: Mutex<pins::Pins>,
@@ -102,14 +102,14 @@ impl Filesystem {
         let certain = self.cache.certain_pages().unwrap_or(u32::MAX);
         let (capacity, free) = (
             self.geometry.capacity(),
-            self.geometry.available(self.head.free),
+            self.geometry.available(self.superblock.free),
         );
         let bytes = |pages: u32| (u64::from(pages) * u64::from(page_size)).min(capacity);
         Usage {
             capacity,
             used: capacity - bytes(free),
             available: bytes(free.min(certain)),
-            files: self.head.inodes,
+            files: self.superblock.inodes,
             page_size,
         }
     }
@@ -120,14 +120,14 @@ impl Filesystem {
     fn new(
         ftl: Ftl,
         config: CacheConfig,
-        head: impl FnOnce(&[u8], &Geometry) -> Result<Head, Damage>,
+        superblock: impl FnOnce(&[u8], &Geometry) -> Result<Superblock, Damage>,
     ) -> Result<Self> {
         let geometry = Geometry::new(ftl.page_size(), ftl.label().pages);
-        let (head_page, _) = ftl.read_page(HEAD_PAGE)?;
+        let (superblock_page, _) = ftl.read_page(SUPERBLOCK_PAGE)?;
         Ok(Self {
             geometry,
-            head: head(&head_page, &geometry)?,
-            head_page,
+            superblock: superblock(&superblock_page, &geometry)?,
+            superblock_page,
             hints: Hints::new(&geometry, ftl.block_pages()),
             cache: Cache::new(ftl, config),
             recent: Mutex::default(),
@@ -147,7 +147,7 @@ impl Filesystem {
         fixed_time: Option<SystemTime>,
     ) -> Result<Self> {
         let empty = |_: &[u8], geometry: &Geometry| {
-            Ok(Head {
+            Ok(Superblock {
                 root: LogicalPage(0),
                 free: geometry.pages - geometry.first,
                 next_inode: InodeId::ROOT.0,
@@ -164,7 +164,7 @@ impl Filesystem {
             nix::unistd::getegid().as_raw(),
         );
         fs.change(|txn| {
-            txn.head.root = txn.add_node(0, &[])?;
+            txn.superblock.root = txn.add_node(0, &[])?;
             let root = txn.new_inode(
                 NewFile {
                     uid,
@@ -179,7 +179,7 @@ impl Filesystem {
     }
 
     pub fn open_chip(chip: Chip, config: CacheConfig, recovery: Recovery) -> Result<Self> {
-        let mut fs = Self::new(Ftl::open(chip, recovery)?, config, Head::parse)?;
+        let mut fs = Self::new(Ftl::open(chip, recovery)?, config, Superblock::parse)?;
         fs.keep_headroom();
         fs.clean_up()?;
         Ok(fs)
@@ -188,7 +188,8 @@ impl Filesystem {
     /// Truncating always works, though an inode with a size and times of its own compresses worse.
     fn keep_headroom(&mut self) {
         const GROWTH_BYTES: u64 = 24;
-        let pages = self.head.inodes.saturating_mul(GROWTH_BYTES) / self.geometry.page_size as u64;
+        let pages =
+            self.superblock.inodes.saturating_mul(GROWTH_BYTES) / self.geometry.page_size as u64;
         self.cache
             .set_headroom(pages.min(self.geometry.pages.into()) as u32);
     }
@@ -209,7 +210,7 @@ impl Filesystem {
 
     /// What [`Self::close`] does, for an owner that cannot give the filesystem up.
     pub fn finish(&mut self) -> Result<()> {
-        let cleaned = if self.has_unlinked() || self.head.unlisted != (0, 0) {
+        let cleaned = if self.has_unlinked() || self.superblock.unlisted != (0, 0) {
             self.clean_up()
         } else {
             Ok(())
@@ -225,7 +226,7 @@ impl Filesystem {
 
     /// The number that the next new file gets.
     pub fn next_inode(&self) -> InodeId {
-        InodeId(self.head.next_inode)
+        InodeId(self.superblock.next_inode)
     }
 
     /// The directory in which a file was made, or to which it was last moved.

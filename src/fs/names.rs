@@ -5,7 +5,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use rustc_hash::FxHashSet;
 
-use super::dir::Seat;
+use super::dir::Lookup;
 use super::inode::Inode;
 use super::node::{Item, Key};
 use super::txn::Txn;
@@ -20,25 +20,25 @@ fn refuse<T>(errno: i32) -> Result<T> {
 }
 
 impl Txn<'_> {
-    fn vacant_seat<'n>(&self, dir: InodeId, name: &'n OsStr) -> Result<Seat<'n>> {
-        Some(self.seat(dir, name)?)
-            .filter(|seat| seat.taken_by.is_none())
+    fn find_unused_name<'n>(&self, dir: InodeId, name: &'n OsStr) -> Result<Lookup<'n>> {
+        Some(self.find_name(dir, name)?)
+            .filter(|found| found.taken_by.is_none())
             .ok_or(Error::Posix(libc::EEXIST))
     }
 
     fn create(&mut self, dir: InodeId, name: &OsStr, new: NewFile, target: &[u8]) -> Result<Attr> {
-        let seat = self.vacant_seat(dir, name)?;
-        let mut inode = self.new_inode(new, Some(&seat.dir))?;
+        let found = self.find_unused_name(dir, name)?;
+        let mut inode = self.new_inode(new, Some(&found.dir))?;
         (inode.links, inode.size) = (if inode.is_dir() { 2 } else { 1 }, target.len() as u64);
         self.save_new(&mut inode, new.umask)?;
         if !target.is_empty() {
             self.put_blob(Key::new(inode.id, Item::Content, 0), target)?;
         }
-        self.assign(&seat, None, Some(&inode))?;
+        self.assign(&found, None, Some(&inode))?;
         Ok(self.attr(&inode))
     }
 
-    /// Takes away the link that a file had in a seat. Gives the file if that was its last.
+    /// Takes away the link of a name that is gone. Gives the file if that was its last.
     fn drop_link(&mut self, id: InodeId, expect_dir: bool) -> Result<Option<InodeId>> {
         let mut inode = self.inode(id)?;
         match (inode.is_dir(), expect_dir) {
@@ -147,7 +147,7 @@ impl Filesystem {
     /// Gives a file another name.
     pub fn link(&mut self, inode: InodeId, dir: InodeId, name: impl AsRef<OsStr>) -> Result<Attr> {
         let attr = self.change(|txn| {
-            let (seat, mut inode) = (txn.vacant_seat(dir, name.as_ref())?, txn.inode(inode)?);
+            let (found, mut inode) = (txn.find_unused_name(dir, name.as_ref())?, txn.inode(inode)?);
             if inode.is_dir() {
                 return refuse(libc::EPERM);
             }
@@ -162,7 +162,7 @@ impl Filesystem {
                 txn.now(),
             );
             txn.save(&inode)?;
-            txn.assign(&seat, None, Some(&inode))?;
+            txn.assign(&found, None, Some(&inode))?;
             Ok(txn.attr(&inode))
         })?;
         self.unlinked.remove(&inode);
@@ -171,9 +171,9 @@ impl Filesystem {
 
     fn remove(&mut self, dir: InodeId, name: &OsStr, expect_dir: bool) -> Result<()> {
         let gone = self.change(|txn| {
-            let seat = txn.seat(dir, name)?;
-            let inode = txn.occupant(&seat)?.ok_or(Error::Posix(libc::ENOENT))?;
-            txn.assign(&seat, Some(&inode), None)?;
+            let found = txn.find_name(dir, name)?;
+            let inode = txn.named_inode(&found)?.ok_or(Error::Posix(libc::ENOENT))?;
+            txn.assign(&found, Some(&inode), None)?;
             txn.drop_link(inode.id, expect_dir)
         })?;
         self.dispose(gone);
@@ -217,10 +217,10 @@ impl Filesystem {
         left: Option<NewFile>,
     ) -> Result<()> {
         let gone = self.change(|txn| {
-            let (from, to) = (txn.seat(dir, name)?, txn.seat(new_dir, new_name)?);
+            let (from, to) = (txn.find_name(dir, name)?, txn.find_name(new_dir, new_name)?);
             let (moved, other) = (
-                txn.occupant(&from)?.ok_or(Error::Posix(libc::ENOENT))?,
-                txn.occupant(&to)?,
+                txn.named_inode(&from)?.ok_or(Error::Posix(libc::ENOENT))?,
+                txn.named_inode(&to)?,
             );
             match (how, &other) {
                 (Rename::NoReplace, Some(_)) => return refuse(libc::EEXIST),

@@ -1,7 +1,7 @@
 //! Files whose pages are still to be freed: unlinked while in use, or too large for one step.
 //!
 //! They are listed in the tree, so a mount after a cut finishes the job. Where the list has no room
-//! to grow, the head notes a range of inodes for that mount to search, so removing always works.
+//! to grow, the superblock notes a range of inodes for that mount to search, so removing always works.
 
 use super::inode::Inode;
 use super::node::{Item, Key};
@@ -25,10 +25,10 @@ impl Txn<'_> {
 
     /// Notes a file that has lost its last link. It never fails for lack of room.
     pub fn note_nameless(&mut self, inode: InodeId) -> Result<()> {
-        if self.head.free > self.geometry().reserve {
+        if self.superblock.free > self.geometry().reserve {
             return self.set_orphan(inode, true);
         }
-        self.head.unlisted = match self.head.unlisted {
+        self.superblock.unlisted = match self.superblock.unlisted {
             (0, 0) => (inode.0, inode.0 + 1),
             (start, end) => (start.min(inode.0), end.max(inode.0 + 1)),
         };
@@ -42,8 +42,8 @@ impl Txn<'_> {
             found.push(InodeId(key.offset()));
             Ok(true)
         })?;
-        let [start, end] =
-            <[u64; 2]>::from(self.head.unlisted).map(|id| Key::new(InodeId(id), Item::Inode, 0));
+        let [start, end] = <[u64; 2]>::from(self.superblock.unlisted)
+            .map(|id| Key::new(InodeId(id), Item::Inode, 0));
         self.scan(start..end, |key, value| {
             if key.item() == Some(Item::Inode) && Inode::parse(key.inode(), value)?.links == 0 {
                 found.push(key.inode());
@@ -77,7 +77,7 @@ impl Txn<'_> {
             self.save(&inode)?;
         } else {
             self.delete(Key::new(id, Item::Inode, 0))?;
-            self.head.inodes = self.head.inodes.saturating_sub(1);
+            self.superblock.inodes = self.superblock.inodes.saturating_sub(1);
         }
         if !more && (remove || inode.links > 0) {
             self.set_orphan(id, false)?;
@@ -125,9 +125,9 @@ impl Filesystem {
             }
         }
         self.unlinked.clear();
-        if outcome.is_ok() && self.head.unlisted != (0, 0) {
+        if outcome.is_ok() && self.superblock.unlisted != (0, 0) {
             return self.change(|txn| {
-                (txn.removing, txn.head.unlisted) = (true, (0, 0));
+                (txn.removing, txn.superblock.unlisted) = (true, (0, 0));
                 Ok(())
             });
         }

@@ -41,12 +41,12 @@ impl Txn<'_> {
     }
 
     pub fn write_small(&mut self, file: &mut Inode, offset: usize, data: &[u8]) -> Result<()> {
-        let (mut content, free) = (self.small_content(file)?, self.head.free);
+        let (mut content, free) = (self.small_content(file)?, self.superblock.free);
         content.resize(content.len().max(offset + data.len()), 0);
         content[offset..][..data.len()].copy_from_slice(data);
         self.set_small(file, &content)?;
         // It is data, so it must leave the last pages to names and attributes.
-        if self.head.free < free && self.geometry().available(free) == 0 {
+        if self.superblock.free < free && self.geometry().available(free) == 0 {
             return Err(Error::Posix(libc::ENOSPC));
         }
         Ok(())

@@ -3,7 +3,7 @@
 //! The FTL backs every logical page, or else refuses an operation whole before it takes any of
 //! it. That is why `ENOSPC` comes at the write and never later.
 
-use super::head::Geometry;
+use super::superblock::Geometry;
 use super::txn::Txn;
 use crate::error::Damage;
 use crate::ftl::LogicalPage;
@@ -50,10 +50,10 @@ impl Txn<'_> {
             }
             self.set_metadata(LogicalPage(1 + n), bitmap)?;
         }
-        self.head.free = if in_use {
-            self.head.free - count
+        self.superblock.free = if in_use {
+            self.superblock.free - count
         } else {
-            (self.head.free + count).min(self.geometry().pages - 1)
+            (self.superblock.free + count).min(self.geometry().pages - 1)
         };
         Ok(())
     }
@@ -82,8 +82,10 @@ impl Txn<'_> {
         } else {
             self.geometry().reserve
         };
-        let (page, _) =
-            self.allocate(self.hints.node, self.head.free.saturating_sub(floor).min(1))?;
+        let (page, _) = self.allocate(
+            self.hints.node,
+            self.superblock.free.saturating_sub(floor).min(1),
+        )?;
         self.hints.node = page.0;
         Ok(page)
     }
@@ -99,8 +101,10 @@ impl Txn<'_> {
             Some(goal) if self.find(goal.0, goal.0 + 1, false)? == goal.0 => goal.0,
             _ => self.hints.data,
         };
-        let (start, count) =
-            self.allocate(from, wanted.min(self.geometry().available(self.head.free)))?;
+        let (start, count) = self.allocate(
+            from,
+            wanted.min(self.geometry().available(self.superblock.free)),
+        )?;
         if from == self.hints.data {
             self.hints.data = start.0 + count;
         }

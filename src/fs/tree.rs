@@ -75,8 +75,8 @@ fn size(items: &[(Key, &[u8])]) -> usize {
 impl Txn<'_> {
     fn root(&self) -> Result<Place> {
         let place = Place {
-            page: self.head.root,
-            node: self.node(self.head.root)?,
+            page: self.superblock.root,
+            node: self.node(self.superblock.root)?,
             keys: Key::MIN..Key::MAX,
         };
         let (node, len) = (&place.node, place.node.len());
@@ -240,8 +240,8 @@ impl Txn<'_> {
         while let Some((key, page)) = split {
             level += 1;
             let Some((parent, index)) = path.pop() else {
-                let children = [self.head.root, page].map(|page| page.0.to_le_bytes());
-                self.head.root =
+                let children = [self.superblock.root, page].map(|page| page.0.to_le_bytes());
+                self.superblock.root =
                     self.add_node(level, &[(Key::MIN, &children[0]), (key, &children[1])])?;
                 break;
             };
@@ -348,7 +348,7 @@ impl Txn<'_> {
             (place, index) = (parent, merged);
         }
         if place.node.level() > 0 && place.node.len() == 1 {
-            self.head.root = place.child_page(0);
+            self.superblock.root = place.child_page(0);
             return self.free(place.page, 1);
         }
         self.set_metadata(place.page, place.node.0)

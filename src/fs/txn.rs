@@ -9,8 +9,8 @@ use std::time::SystemTime;
 use rustc_hash::FxHashMap;
 
 use super::Filesystem;
-use super::head::{Geometry, HEAD_PAGE, Head, Hints};
 use super::node::Node;
+use super::superblock::{Geometry, Hints, SUPERBLOCK_PAGE, Superblock};
 use crate::Result;
 use crate::cache::Operation;
 use crate::error::Damage;
@@ -19,7 +19,7 @@ use crate::slot::{Kind, Page};
 
 pub(super) struct Txn<'a> {
     pub fs: &'a Filesystem,
-    pub head: Head,
+    pub superblock: Superblock,
     pub hints: Hints,
     /// The operation frees space, so it may take from the reserve.
     pub removing: bool,
@@ -151,10 +151,10 @@ impl Txn<'_> {
 impl Filesystem {
     /// A view for reading.
     pub(super) fn view(&self) -> Txn<'_> {
-        let (head, hints) = (self.head, self.hints);
+        let (superblock, hints) = (self.superblock, self.hints);
         Txn {
             fs: self,
-            head,
+            superblock,
             hints,
             removing: false,
             splits: false,
@@ -175,7 +175,7 @@ impl Filesystem {
         let result = operation(&mut txn)?;
         let claim = txn.claim();
         let Txn {
-            head,
+            superblock,
             hints,
             metadata,
             data: mut updates,
@@ -189,13 +189,14 @@ impl Filesystem {
             .map(|(page, update)| (*page, update.bytes.clone()))
             .collect();
         updates.extend(metadata.into_values());
-        let head_page = (head != self.head).then(|| head.to_page(self.geometry.page_size));
-        if let Some(bytes) = head_page.clone() {
+        let superblock_page =
+            (superblock != self.superblock).then(|| superblock.to_page(self.geometry.page_size));
+        if let Some(bytes) = superblock_page.clone() {
             updates.push(Update {
-                page: HEAD_PAGE,
+                page: SUPERBLOCK_PAGE,
                 bytes,
                 kind: Kind::Metadata,
-                base: Some(self.head_page.clone()),
+                base: Some(self.superblock_page.clone()),
             });
         }
         self.cache.run(Operation {
@@ -205,10 +206,10 @@ impl Filesystem {
             claim,
         })?;
 
-        (self.head, self.hints) = (head, hints);
+        (self.superblock, self.hints) = (superblock, hints);
         self.keep_headroom();
-        if let Some(bytes) = head_page {
-            self.head_page = bytes;
+        if let Some(bytes) = superblock_page {
+            self.superblock_page = bytes;
         }
         let recent = self.recent.get_mut();
         let trimmed = trims

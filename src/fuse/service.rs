@@ -16,7 +16,7 @@ use super::caller::Caller;
 use super::options::MountOptions;
 use super::volume::{Volume, WriteGuard};
 use super::writers::Writers;
-use crate::fs::{Attr, DirEntry, Filesystem, Incoming, InodeId, SetAttr, XattrRule, acl};
+use crate::fs::{Attr, DirEntry, Filesystem, InodeId, SetAttr, WriteBuffer, XattrRule, acl};
 use crate::wear::blame::{self, Blame, FileOp, Offer};
 use crate::{Error, Result};
 
@@ -264,7 +264,7 @@ impl Service {
                 })?;
             }
         }
-        let (done, mut write) = (Cell::new(0), Incoming::new(offset, data));
+        let (done, mut write) = (Cell::new(0), WriteBuffer::new(offset, data));
         write.keeps_times = origin == Origin::Cache && self.writeback();
         let thread = caller.thread().filter(|_| origin != Origin::Cache);
         let yielding = self.volume.listeners.begin_write(data.len());

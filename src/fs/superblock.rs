@@ -1,4 +1,4 @@
-//! Logical page 0, and the fixed places that follow it.
+//! The superblock, in logical page 0, and the layout of the pages after it.
 //!
 //! ```text
 //! page 0: 0 "cflashfs"   8 the tree's root   12 free pages   16 next inode   24 inodes in use
@@ -13,7 +13,7 @@ use crate::ftl::LogicalPage;
 use crate::slot::Page;
 
 const MAGIC: &[u8; 8] = b"cflashfs";
-pub(super) const HEAD_PAGE: LogicalPage = LogicalPage(0);
+pub(super) const SUPERBLOCK_PAGE: LogicalPage = LogicalPage(0);
 
 /// What follows from the number and size of the logical pages.
 #[derive(Clone, Copy)]
@@ -71,7 +71,7 @@ impl Hints {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Head {
+pub(super) struct Superblock {
     pub root: LogicalPage,
     pub free: u32,
     pub next_inode: u64,
@@ -80,22 +80,22 @@ pub(super) struct Head {
     pub unlisted: (u64, u64),
 }
 
-impl Head {
+impl Superblock {
     pub fn parse(page: &[u8], geometry: &Geometry) -> Result<Self, Damage> {
-        let mut fields = Reader::new(page, "the filesystem's head page");
+        let mut fields = Reader::new(page, "the superblock");
         let magic = fields.array()?;
-        let head = Self {
+        let superblock = Self {
             root: LogicalPage(fields.u32()?),
             free: fields.u32()?,
             next_inode: fields.u64()?,
             inodes: fields.u64()?,
             unlisted: (fields.u64()?, fields.u64()?),
         };
-        let counts = head.free < geometry.pages
-            && head.inodes < head.next_inode
-            && head.next_inode <= Key::MAX_INODE + 1;
-        if &magic == MAGIC && counts && geometry.holds(head.root, 1) {
-            Ok(head)
+        let counts = superblock.free < geometry.pages
+            && superblock.inodes < superblock.next_inode
+            && superblock.next_inode <= Key::MAX_INODE + 1;
+        if &magic == MAGIC && counts && geometry.holds(superblock.root, 1) {
+            Ok(superblock)
         } else {
             Err(fields.malformed())
         }
