@@ -3,6 +3,8 @@
 //! [`Filesystem`] reads and writes an image without mounting it. [`lab`] runs experiments
 //! with a rewrite code or a cache policy of your own.
 //!
+//! With `default-features = false`, only the filesystem is built, from far fewer crates.
+//!
 //! ```
 //! use cflashfs::{FileKind, Filesystem, FormatOptions, InodeId, NewFile};
 //!
@@ -24,10 +26,12 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+#[cfg(feature = "lab")]
 pub mod lab;
 
 // The layers, from the top. Each knows only those below it. They are visible for the
 // package's own programs; the stable API is what this page documents.
+#[cfg(feature = "mount")]
 #[doc(hidden)]
 pub mod fuse;
 
@@ -62,6 +66,7 @@ pub mod nand;
 mod address;
 mod bytes;
 mod error;
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod program;
 #[doc(hidden)]
@@ -74,6 +79,6 @@ mod tests;
 
 pub use error::{Damage, Error, Result};
 #[doc(inline)]
-pub use fs::{
-    Attr, DirEntry, FileKind, Filesystem, FormatOptions, InodeId, NewFile, Rename, SetAttr, Usage,
-};
+pub use fs::{Attr, DirEntry, FileKind, Filesystem, InodeId, NewFile, Rename, SetAttr, Usage};
+#[doc(inline)]
+pub use image::FormatOptions;

@@ -59,8 +59,8 @@ static FAMILIES: LazyLock<RwLock<Vec<Family>>> = LazyLock::new(|| {
     ])
 });
 
-/// Every name, for a message.
-pub(super) fn names() -> String {
+/// Every name, for a message or for help.
+pub fn names() -> String {
     let families = FAMILIES.read();
     let rewrite = families.iter().map(|family| family.name);
     either(&PLAIN.into_iter().chain(rewrite).collect::<Vec<_>>())

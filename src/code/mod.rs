@@ -20,7 +20,7 @@ mod words;
 mod wpfa;
 
 pub use bit_update::BitUpdate;
-pub use catalogue::register;
+pub use catalogue::{names, register};
 pub use cells::Cells;
 pub use indexless::{Absorption, Indexless, IndexlessSpec, Scheme};
 pub use mfc::{Mfc, MfcSpec, Search};

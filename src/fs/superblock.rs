@@ -9,7 +9,8 @@
 use super::node::Key;
 use crate::bytes::Reader;
 use crate::error::Damage;
-use crate::ftl::LogicalPage;
+use crate::ftl::{Label, LogicalPage};
+use crate::nand::Profile;
 use crate::slot::Page;
 
 const MAGIC: &[u8; 8] = b"cflashfs";
@@ -50,6 +51,11 @@ impl Geometry {
     pub fn holds(&self, page: LogicalPage, count: u32) -> bool {
         (self.first..self.pages).contains(&page.0) && count <= self.pages - page.0
     }
+}
+
+/// The bytes that files get of an empty filesystem with this label.
+pub fn capacity(profile: &Profile, label: &Label) -> u64 {
+    Geometry::new(profile.page_size, label.pages).capacity()
 }
 
 /// Where to look for free pages first.

@@ -12,7 +12,123 @@ use crate::fs::Filesystem;
 use crate::ftl::Recovery;
 use crate::nand::{Access, Chip};
 
-const NAMES: &str = "ro, remount, allow_other, blkdev, commit, cache_pages, cache_blocks, cache_policy, merge, writeback, nohostsync, noblame, powercut";
+/// One of cflashfs's own options. The parser, the help and the errors all read this table.
+struct Known {
+    /// Its name, and after `=` what its value is, if it takes one.
+    usage: &'static str,
+    help: &'static str,
+    set: fn(&mut MountOptions, value: &str) -> Result<(), String>,
+}
+
+const KNOWN: &[Known] = &[
+    Known {
+        usage: "ro",
+        help: "read only; the image is not changed",
+        set: |options, _| put(&mut options.read_only, true),
+    },
+    Known {
+        usage: "rw",
+        help: "undo an earlier ro",
+        set: |options, _| put(&mut options.read_only, false),
+    },
+    Known {
+        usage: "remount",
+        help: "change ro, rw, commit or generic options of a mount (root)",
+        set: |options, _| put(&mut options.remount, true),
+    },
+    Known {
+        usage: "allow_other",
+        help: "let other users in",
+        set: |options, _| put(&mut options.allow_other, true),
+    },
+    Known {
+        usage: "blkdev",
+        help: "make sync and syncfs commit, through a loop device (root, Linux 6.18)",
+        set: |options, _| put(&mut options.block_device, true),
+    },
+    Known {
+        usage: "commit=SECONDS",
+        help: "commit this often (5); 0 commits only on fsync and at need",
+        set: |options, value| {
+            let seconds = number("commit", value, 0..=86_400)?;
+            let period = (seconds > 0).then(|| Duration::from_secs(seconds));
+            put(&mut options.commit, period)
+        },
+    },
+    Known {
+        usage: "cache_pages=N",
+        help: "pages of C-lash's p-space (128)",
+        set: |options, value| {
+            let pages = number("cache_pages", value, 1..=65_536)?;
+            put(&mut options.cache.pages, pages as usize)
+        },
+    },
+    Known {
+        usage: "cache_blocks=N",
+        help: "blocks of its b-space (2)",
+        set: |options, value| {
+            let blocks = number("cache_blocks", value, 1..=256)?;
+            put(&mut options.cache.blocks, blocks as usize)
+        },
+    },
+    Known {
+        usage: "cache_policy=POLICY",
+        help: "lru, fifo or lfu (lru)",
+        set: |options, value| put(&mut options.cache.policy, value.parse()?),
+    },
+    Known {
+        usage: "merge=WHEN",
+        help: "late or early (late)",
+        set: |options, value| {
+            let choices = [("late", Merge::Late), ("early", Merge::Early)];
+            put(&mut options.cache.merge, choice("merge", value, &choices)?)
+        },
+    },
+    Known {
+        usage: "writeback",
+        help: "let the kernel's cache merge writes first",
+        set: |options, _| put(&mut options.writeback, true),
+    },
+    Known {
+        usage: "nohostsync",
+        help: "do not wait for the host's disk; a host crash may then damage the image",
+        set: |options, _| put(&mut options.host_sync, false),
+    },
+    Known {
+        usage: "noblame",
+        help: "keep no accounts of the files and programs that cause the wear",
+        set: |options, _| put(&mut options.blame, false),
+    },
+    Known {
+        usage: "blame",
+        help: "undo an earlier noblame",
+        set: |options, _| put(&mut options.blame, true),
+    },
+    Known {
+        usage: "powercut=N",
+        help: "tear the Nth program or erase, then fail all I/O",
+        set: |options, value| {
+            let nth = number("powercut", value, 1..=u64::MAX)?;
+            put(&mut options.power_cut, Some(nth))
+        },
+    },
+];
+
+impl Known {
+    fn name(&self) -> &'static str {
+        self.usage.split('=').next().unwrap_or_default()
+    }
+
+    fn takes_value(&self) -> bool {
+        self.usage.contains('=')
+    }
+}
+
+fn put<T>(field: &mut T, value: T) -> Result<(), String> {
+    *field = value;
+    Ok(())
+}
+
 /// The options that only the kernel acts on: the names that set and clear each, and its flag.
 pub(super) const FLAGS: [(&str, &str, MsFlags); 6] = [
     ("nosuid", "suid", MsFlags::MS_NOSUID),
@@ -99,6 +215,13 @@ impl FromStr for MountOptions {
 }
 
 impl MountOptions {
+    /// A line for each option.
+    pub fn help() -> String {
+        let line = |Known { usage, help, .. }: &Known| format!("  {usage:<20} {help}\n");
+        KNOWN.iter().map(line).collect::<String>()
+            + "and the generic options of mount(8), such as noatime, nosuid and defaults.\n"
+    }
+
     /// The options in a list. As in fstab, a comma between double quotes does not end one.
     pub fn split(text: &str) -> impl Iterator<Item = &str> {
         let mut quoted = false;
@@ -125,36 +248,16 @@ impl MountOptions {
                 set.flags.set(flag, option == on);
                 continue;
             }
-            match (name, value) {
-                ("ro" | "rw", "") => set.read_only = name == "ro",
-                ("remount", "") => set.remount = true,
-                ("blkdev", "") => set.block_device = true,
-                ("allow_other", "") => set.allow_other = true,
-                ("writeback", "") => set.writeback = true,
-                ("nohostsync", "") => set.host_sync = false,
-                ("blame" | "noblame", "") => set.blame = name == "blame",
-                ("commit", _) => {
-                    set.commit = Some(Duration::from_secs(number(name, value, 0..=86_400)?))
-                        .filter(|wait| !wait.is_zero())
-                }
-                ("cache_pages", _) => set.cache.pages = number(name, value, 1..=65_536)? as usize,
-                ("cache_blocks", _) => set.cache.blocks = number(name, value, 1..=256)? as usize,
-                ("cache_policy", _) => set.cache.policy = value.parse()?,
-                ("merge", _) => {
-                    set.cache.merge = choice(
-                        name,
-                        value,
-                        &[("late", Merge::Late), ("early", Merge::Early)],
-                    )?
-                }
-                ("powercut", _) => set.power_cut = Some(number(name, value, 1..=u64::MAX)?),
-                _ if IGNORED.split(' ').any(|ignored| ignored == name)
-                    || name.starts_with("x-") => {}
-                _ => {
-                    return Err(format!(
-                        "{option:?} is not a mount option; they are {NAMES}, and the generic ones of mount(8)"
-                    ));
-                }
+            let fits =
+                |known: &&Known| known.name() == name && (known.takes_value() || value.is_empty());
+            if let Some(known) = KNOWN.iter().find(fits) {
+                (known.set)(&mut set, value)?;
+            } else if !IGNORED.split(' ').any(|ignored| ignored == name) && !name.starts_with("x-")
+            {
+                let names = KNOWN.iter().map(Known::name).collect::<Vec<_>>().join(", ");
+                return Err(format!(
+                    "{option:?} is not a mount option; they are {names}, and the generic ones of mount(8)"
+                ));
             }
         }
         Ok(set)

@@ -7,8 +7,8 @@ use crate::Result;
 use crate::nand::{BlockId, Chip};
 
 /// What a dump has for a bad block, in nanddump's words.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
-#[value(rename_all = "lower")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum), value(rename_all = "lower"))]
 pub enum BadBlocks {
     /// Its cells, with the mark
     #[default]

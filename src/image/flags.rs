@@ -1,12 +1,15 @@
 //! The command-line flags that say what a new image is like, for every program that makes one.
+//!
+//! They fill in [`FormatOptions`], which has the defaults, and which alone turns text into choices.
 
 use std::ffi::OsString;
 
-use crate::FormatOptions;
 use crate::compress::Compression;
 use crate::ftl::{Capacity, Coding, Mapping};
 use crate::nand::Profile;
+use crate::program::checked;
 use crate::units::ChipSize;
+use crate::{FormatOptions, code};
 
 // Which chip, and how much of it. A doc comment here would replace the command's own.
 #[derive(Clone, clap::Args)]
@@ -15,7 +18,7 @@ pub struct ChipFlags {
     #[arg(long)]
     size: Option<ChipSize>,
     /// A profile that `cflashfs chips` lists, or a TOML file
-    #[arg(long, value_name = "NAME", default_value = "slc-4k")]
+    #[arg(long, value_name = "NAME", default_value = FormatOptions::DEFAULT_CHIP)]
     chip: OsString,
 }
 
@@ -23,18 +26,19 @@ pub struct ChipFlags {
 pub struct FormatFlags {
     #[command(flatten)]
     chip: ChipFlags,
-    /// none, wpfa, auto, mfc, lilifcwa, lilifc, ilifc, wom, waterfall or floating; parameters follow a colon
-    #[arg(long, default_value = "wpfa")]
-    code: Coding,
+    #[arg(long, help = format!("auto, {}; parameters follow a colon", code::names()))]
+    #[arg(default_value_t = FormatOptions::default().code, value_parser = checked::<Coding>)]
+    code: String,
     /// The mapping: page or block
-    #[arg(long, default_value = "page")]
-    ftl: Mapping,
+    #[arg(long, default_value_t = FormatOptions::default().ftl, value_parser = checked::<Mapping>)]
+    ftl: String,
     /// zstd, zstd:LEVEL with a level from 1 to 19, or none
-    #[arg(long, default_value = "zstd")]
-    compress: Compression,
+    #[arg(long, default_value_t = FormatOptions::default().compress)]
+    #[arg(value_parser = checked::<Compression>)]
+    compress: String,
     /// What to offer, such as 200M or 3x, counting on compression [default: what the chip is sure to hold]
-    #[arg(long, value_name = "SIZE|FACTORx")]
-    capacity: Option<Capacity>,
+    #[arg(long, value_name = "SIZE|FACTORx", value_parser = checked::<Capacity>)]
+    capacity: Option<String>,
     /// Blocks that are bad from the factory, such as 0,1,77
     #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = |text: &str| text.trim().parse::<u32>())]
     bad_blocks: Vec<u32>,
@@ -66,10 +70,10 @@ impl From<ChipFlags> for FormatOptions {
 impl From<FormatFlags> for FormatOptions {
     fn from(flags: FormatFlags) -> Self {
         Self {
-            code: flags.code.to_string(),
-            ftl: flags.ftl.to_string(),
-            compress: flags.compress.to_string(),
-            capacity: flags.capacity.map(|capacity| capacity.to_string()),
+            code: flags.code,
+            ftl: flags.ftl,
+            compress: flags.compress,
+            capacity: flags.capacity,
             bad_blocks: flags.bad_blocks,
             endurance: flags.endurance,
             sparse: flags.sparse,

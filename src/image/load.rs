@@ -8,8 +8,8 @@ use std::path::Path;
 
 use super::Observer;
 use crate::bytes::is_zero;
-use crate::fs::NewImage;
 use crate::ftl::{Ftl, Label, Recovery, recorded_bad_blocks};
+use crate::image::NewImage;
 use crate::nand::{BlockId, Cause, Chip, ChipSpec, MARKER_BYTES, Profile};
 use crate::slot::{LABEL_MAGIC, LabelPages, StoredLabel};
 use crate::text::printable;

@@ -1,10 +1,13 @@
 //! Images without a mount: made from a folder or a dump, listed, and turned back into either.
 
+mod create;
 mod cursor;
 mod dump;
+#[cfg(feature = "cli")]
 mod flags;
 mod inject;
 mod links;
+#[cfg(feature = "cli")]
 mod list;
 mod load;
 mod pack;
@@ -13,9 +16,12 @@ mod room;
 mod source;
 mod unpack;
 
+pub use create::{FormatOptions, NewImage, follow};
 pub use dump::{BadBlocks, dump};
+#[cfg(feature = "cli")]
 pub use flags::{ChipFlags, FormatFlags};
 pub use inject::{Faults, inject, parse_age};
+#[cfg(feature = "cli")]
 pub use list::list;
 pub use load::{LoadOptions, load};
 pub use pack::{pack, parse_epoch};

@@ -2,7 +2,8 @@
 
 use super::full::{FILE, content};
 use super::rig::{Rig, assert_sound};
-use crate::fs::{FileKind, Filesystem, FormatOptions, InodeId, NewFile, SetAttr};
+use crate::FormatOptions;
+use crate::fs::{FileKind, Filesystem, InodeId, NewFile, SetAttr};
 use crate::ftl::Mapping;
 use crate::nand::{CellKind, Chip};
 use crate::{Error, Result};

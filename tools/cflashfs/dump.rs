@@ -6,8 +6,8 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use cflashfs::fs::follow;
 use cflashfs::ftl::{Ftl, Recovery};
+use cflashfs::image::follow;
 use cflashfs::image::{BadBlocks, Observer};
 use cflashfs::nand::{Access, BlockId, Chip, IMAGE_MAGIC};
 use cflashfs::text::printable;

@@ -9,23 +9,7 @@ use clap::error::ErrorKind;
 
 use super::{daemon, format};
 
-const OPTIONS: &str = "\
-Mount options:
-  ro                   read only; the image is not changed
-  remount              change ro, rw, commit or generic options of a mount (root)
-  allow_other          let other users in
-  blkdev               make sync and syncfs commit, through a loop device (root)
-  commit=SECONDS       commit this often (5); 0 commits only on fsync and at need
-  cache_pages=N        pages of C-lash's p-space (128)
-  cache_blocks=N       blocks of its b-space (2)
-  cache_policy=POLICY  lru, fifo or lfu (lru)
-  merge=WHEN           late or early (late)
-  writeback            let the kernel's cache merge writes first
-  nohostsync           do not wait for the host's disk; a host crash may then damage the image
-  noblame              keep no accounts of the files and programs that cause the wear
-  powercut=N           tear the Nth program or erase, then fail all I/O
-and the generic options of mount(8), such as noatime, nosuid and defaults.
-
+const EXAMPLES: &str = "\
 Examples:
   cflashfs mount flash.img mnt
   cflashfs mount flash.img mnt -f -o commit=30,cache_policy=lfu
@@ -33,7 +17,7 @@ Examples:
 
 /// Mount an image, and format it first if it does not exist
 #[derive(clap::Args)]
-#[command(after_help = OPTIONS)]
+#[command(after_help = format!("Mount options:\n{}\n{EXAMPLES}", MountOptions::help()))]
 pub struct Args {
     /// The image
     #[arg(value_name = "IMG")]
@@ -47,12 +31,8 @@ pub struct Args {
     #[arg(long)]
     fake: bool,
     /// Mount options, separated by commas
-    #[arg(short, value_name = "OPTIONS", value_parser = checked)]
+    #[arg(short, value_name = "OPTIONS", value_parser = program::checked::<MountOptions>)]
     options: Vec<String>,
-}
-
-fn checked(text: &str) -> Result<String, String> {
-    text.parse::<MountOptions>().map(|_| text.to_owned())
 }
 
 /// The usage error for a `mount` that was given one of `format`'s choices, as a flag or an option.

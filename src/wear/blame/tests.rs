@@ -4,7 +4,8 @@ use super::files::Files;
 use super::place::Place;
 use super::programs::Programs;
 use super::*;
-use crate::fs::{FileKind, Filesystem, FormatOptions, InodeId, NewFile, Rename};
+use crate::FormatOptions;
+use crate::fs::{FileKind, Filesystem, InodeId, NewFile, Rename};
 use crate::nand::Chip;
 
 const ROOT: InodeId = InodeId::ROOT;

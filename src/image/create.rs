@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempPath;
 
-use super::Filesystem;
-use super::superblock::Geometry;
-use crate::ftl::{Choices, Label, Plan};
+use crate::compress::Compression;
+use crate::fs::Filesystem;
+use crate::ftl::{Choices, Mapping, Plan};
 use crate::nand::{Chip, ChipSpec, Profile, lock};
 use crate::units::format_size;
 use crate::{Error, Result};
@@ -44,10 +44,10 @@ impl Default for FormatOptions {
     fn default() -> Self {
         Self {
             size: 1 << 30,
-            chip: "slc-4k".into(),
+            chip: Self::DEFAULT_CHIP.into(),
             code: "wpfa".into(),
-            ftl: "page".into(),
-            compress: "zstd".into(),
+            ftl: Mapping::default().to_string(),
+            compress: Compression::default().to_string(),
             capacity: None,
             bad_blocks: Vec::new(),
             endurance: None,
@@ -58,6 +58,8 @@ impl Default for FormatOptions {
 }
 
 impl FormatOptions {
+    pub(crate) const DEFAULT_CHIP: &str = "slc-4k";
+
     /// Checks that the options go together.
     #[doc(hidden)]
     pub fn plan(&self) -> Result<Plan> {
@@ -73,11 +75,6 @@ impl FormatOptions {
         };
         Plan::with(&profile, self.size, &choices)
     }
-}
-
-/// The bytes that files get of an empty filesystem with this label.
-pub fn capacity(profile: &Profile, label: &Label) -> u64 {
-    Geometry::new(profile.page_size, label.pages).capacity()
 }
 
 /// An image under a temporary name. Dropping it removes it.
