@@ -33,7 +33,10 @@
 //! ```
 
 mod code;
+#[doc(hidden)]
+pub mod guest;
 mod mount;
+mod programs;
 #[doc(hidden)]
 pub mod replay;
 #[doc(hidden)]

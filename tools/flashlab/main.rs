@@ -5,6 +5,7 @@
 
 mod code;
 mod compare;
+mod guest;
 mod life;
 mod lifetime;
 mod parallel;
@@ -34,6 +35,7 @@ enum Command {
     Reproduce(reproduce::Args),
     Code(code::Args),
     Life(life::Args),
+    Guest(guest::Args),
     Compare(compare::Args),
     Replay(replay::Args),
 }
@@ -43,6 +45,7 @@ fn main() -> ExitCode {
         Command::Reproduce(args) => reproduce::run(&args),
         Command::Code(args) => code::run(&args),
         Command::Life(args) => life::run(&args),
+        Command::Guest(args) => guest::run(args),
         Command::Compare(args) => compare::run(&args),
         Command::Replay(args) => replay::run(&args),
     })
