@@ -32,6 +32,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+#[doc(hidden)]
+pub mod card;
 mod code;
 #[doc(hidden)]
 pub mod guest;

@@ -25,7 +25,13 @@ pub fn output(command: &mut Command) -> Result<Vec<u8>> {
     }
     let text = [output.stdout, output.stderr].join(&b'\n');
     let text = String::from_utf8_lossy(&text);
-    let mut lines: Vec<_> = text.lines().map(str::trim).rev().filter(|it| !it.is_empty()).take(2).collect();
+    let mut lines: Vec<_> = text
+        .lines()
+        .map(str::trim)
+        .rev()
+        .filter(|it| !it.is_empty())
+        .take(2)
+        .collect();
     lines.reverse();
     Err(Error::Invalid(format!(
         "{} failed ({}): {}",

@@ -24,7 +24,7 @@ pub use chip::{Access, Chip, Span};
 pub use header::{ChipSpec, FORMAT_VERSION, IMAGE_MAGIC};
 pub use marks::MARKER_BYTES;
 pub use meter::{BlockCounters, Cause, Counter};
-pub use profile::{Ecc, Profile};
+pub use profile::{Ecc, Profile, parse_profile};
 pub use rows::{CellKind, PageSide, Rows, charge_of_level, level_of_charge};
 
 pub use crate::address::{BlockId, PageAddr};

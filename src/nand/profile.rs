@@ -88,6 +88,30 @@ pub struct Profile {
     pub erase_us: f64,
 }
 
+/// Reads a chip's or a card's TOML, whose keys and cell kind may be in any letter case.
+pub fn parse_profile<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, String> {
+    let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
+        let before = error
+            .span()
+            .and_then(|span| text.get(..span.start))
+            .unwrap_or("");
+        format!(
+            "line {}: {}",
+            before.matches('\n').count() + 1,
+            error.message()
+        )
+    })?;
+    let folded = table
+        .into_iter()
+        .map(|(key, value)| match (key.to_lowercase(), value) {
+            (key, toml::Value::String(kind)) if key == "cell" => (key, kind.to_lowercase().into()),
+            entry => entry,
+        });
+    toml::Table::from_iter(folded)
+        .try_into()
+        .map_err(|error| error.to_string().trim().replace('\n', " "))
+}
+
 impl Profile {
     /// The profiles that ship in the programs; the first is the default.
     pub fn built_in() -> impl Iterator<Item = Self> {
@@ -140,28 +164,7 @@ impl Profile {
 
     /// Reads and validates TOML. Keys and the cell kind may be in any letter case.
     pub fn parse(text: &str) -> Result<Self, String> {
-        let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
-            let before = error
-                .span()
-                .and_then(|span| text.get(..span.start))
-                .unwrap_or("");
-            format!(
-                "line {}: {}",
-                before.matches('\n').count() + 1,
-                error.message()
-            )
-        })?;
-        let folded = table
-            .into_iter()
-            .map(|(key, value)| match (key.to_lowercase(), value) {
-                (key, toml::Value::String(kind)) if key == "cell" => {
-                    (key, kind.to_lowercase().into())
-                }
-                entry => entry,
-            });
-        let profile: Self = toml::Table::from_iter(folded)
-            .try_into()
-            .map_err(|error| error.to_string().trim().replace('\n', " "))?;
+        let profile: Self = parse_profile(text)?;
         profile.validate()?;
         Ok(profile)
     }

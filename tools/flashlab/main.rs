@@ -3,6 +3,7 @@
 // `program::print` survives a closed pipe, and `println!` does not.
 #![warn(clippy::print_stdout)]
 
+mod cards;
 mod code;
 mod compare;
 mod guest;
@@ -35,6 +36,7 @@ enum Command {
     Reproduce(reproduce::Args),
     Code(code::Args),
     Life(life::Args),
+    Cards(cards::Args),
     Guest(guest::Args),
     Compare(compare::Args),
     Replay(replay::Args),
@@ -45,6 +47,7 @@ fn main() -> ExitCode {
         Command::Reproduce(args) => reproduce::run(&args),
         Command::Code(args) => code::run(&args),
         Command::Life(args) => life::run(&args),
+        Command::Cards(args) => cards::run(&args),
         Command::Guest(args) => guest::run(args),
         Command::Compare(args) => compare::run(&args),
         Command::Replay(args) => replay::run(&args),

@@ -26,7 +26,10 @@ const MODULES: [(&str, &[&str]); 12] = [
     ("overlay", &[]),
     ("ext4", &["crc32c_generic"]),
     ("f2fs", &["crc32_generic"]),
-    ("vfat", &["nls_cp437", "nls_ascii", "nls_iso8859_1", "nls_utf8"]),
+    (
+        "vfat",
+        &["nls_cp437", "nls_ascii", "nls_iso8859_1", "nls_utf8"],
+    ),
 ];
 
 /// The serial ports are the kernel's console, the script's output and its exit status.
@@ -101,12 +104,20 @@ impl Builder<'_> {
 fn init(script: &Script) -> String {
     let mut text = String::from(INIT);
     for (tag, share) in script.shares.iter().enumerate() {
-        let options = if share.writable { "" } else { ",ro,cache=loose" };
+        let options = if share.writable {
+            ""
+        } else {
+            ",ro,cache=loose"
+        };
         let _ = writeln!(text, "share share{tag} {} {options}", share.guest);
     }
     let words: Vec<_> = script.words.iter().map(|word| quoted(word)).collect();
     let run = "/bin/sh /guest/script";
-    let _ = writeln!(text, "{run} {} < /dev/null >&3 2>&3; status=$?", words.join(" "));
+    let _ = writeln!(
+        text,
+        "{run} {} < /dev/null >&3 2>&3; status=$?",
+        words.join(" ")
+    );
     text + END
 }
 
@@ -115,14 +126,20 @@ pub fn build(folder: &Path, busybox: &Path, kernel: &Kernel, script: &Script) ->
     let root = folder.join("root");
     let links = ["bin", "sbin", "lib", "lib64"].map(|name| (format!("usr/{name}"), name));
     let prepare = || {
-        for name in ["guest", "proc", "sys", "dev", "mnt", "etc", "tmp", "root", "run"] {
+        for name in [
+            "guest", "proc", "sys", "dev", "mnt", "etc", "tmp", "root", "run",
+        ] {
             fs::create_dir_all(root.join(name))?;
         }
         fs::copy(busybox, root.join("guest/busybox"))?;
         symlink("busybox", root.join("guest/rmmod"))?;
         // Programs such as awk are reached through these links.
         fs::create_dir(root.join("etc/alternatives"))?;
-        for link in fs::read_dir("/etc/alternatives").into_iter().flatten().flatten() {
+        for link in fs::read_dir("/etc/alternatives")
+            .into_iter()
+            .flatten()
+            .flatten()
+        {
             if let Ok(target) = fs::read_link(link.path()) {
                 symlink(target, root.join("etc/alternatives").join(link.file_name()))?;
             }
@@ -130,7 +147,9 @@ pub fn build(folder: &Path, busybox: &Path, kernel: &Kernel, script: &Script) ->
         for name in ["etc/ld.so.cache", "etc/mke2fs.conf"] {
             let _ = fs::copy(Path::new("/").join(name), root.join(name));
         }
-        links.iter().try_for_each(|(target, name)| symlink(target, root.join(name)))
+        links
+            .iter()
+            .try_for_each(|(target, name)| symlink(target, root.join(name)))
     };
     prepare().map_err(Error::host::<std::io::Error>(&root))?;
 
@@ -140,7 +159,9 @@ pub fn build(folder: &Path, busybox: &Path, kernel: &Kernel, script: &Script) ->
         added: HashSet::new(),
         cases: String::new(),
     };
-    MODULES.iter().try_for_each(|(name, also)| builder.module(name, also))?;
+    MODULES
+        .iter()
+        .try_for_each(|(name, also)| builder.module(name, also))?;
     builder.file("guest/modprobe", builder.modprobe())?;
     builder.file("guest/script", &script.text)?;
     builder.file("init", init(script))?;
@@ -148,6 +169,11 @@ pub fn build(folder: &Path, busybox: &Path, kernel: &Kernel, script: &Script) ->
     builder.file("etc/group", "root:x:0:\n")?;
     let pack = r#""$0" find . | "$0" cpio -o -H newc -R 0:0 > ../initrd"#;
     let mut shell = Command::new(busybox);
-    output(shell.args(["sh", "-c", pack]).arg(busybox).current_dir(&builder.root))?;
+    output(
+        shell
+            .args(["sh", "-c", pack])
+            .arg(busybox)
+            .current_dir(&builder.root),
+    )?;
     Ok(folder.join("initrd"))
 }

@@ -50,7 +50,9 @@ fn kernel_packages(package: &str) -> Vec<String> {
     let mut ask = Command::new("apt-cache");
     let text = output(ask.args(["depends", package]).env("LC_ALL", "C")).unwrap_or_default();
     let text = String::from_utf8_lossy(&text);
-    let names = text.lines().filter_map(|line| line.trim().strip_prefix("Depends: "));
+    let names = text
+        .lines()
+        .filter_map(|line| line.trim().strip_prefix("Depends: "));
     let kinds = ["linux-image-", "linux-modules-", "linux-binary-"];
     let names = names.filter(|name| kinds.iter().any(|kind| name.starts_with(kind)));
     names.map(String::from).collect()
@@ -68,14 +70,26 @@ fn fetch(cache: &Path, root: &Path) -> Result<()> {
         )));
     }
     let (names, place) = (packages.join(" and "), root.display());
-    let _ = writeln!(std::io::stderr(), "note: unpacking {names} in {place}, once");
+    let _ = writeln!(
+        std::io::stderr(),
+        "note: unpacking {names} in {place}, once"
+    );
     let folder = tempfile::tempdir_in(cache).map_err(Error::host(cache))?;
     let mut download = Command::new("apt-get");
-    output(download.arg("download").args(&packages).current_dir(&folder))?;
+    output(
+        download
+            .arg("download")
+            .args(&packages)
+            .current_dir(&folder),
+    )?;
     let files = fs::read_dir(&folder).map_err(Error::host(folder.path()))?;
     let unpacked = folder.path().join("root");
     for file in files.flatten().collect::<Vec<_>>() {
-        output(Command::new("dpkg-deb").arg("-x").args([&file.path(), &unpacked]))?;
+        output(
+            Command::new("dpkg-deb")
+                .arg("-x")
+                .args([&file.path(), &unpacked]),
+        )?;
     }
     let _ = fs::remove_dir_all(root);
     fs::rename(&unpacked, root).map_err(Error::host(root))
@@ -93,12 +107,15 @@ impl Kernel {
             let image = images.into_iter().find(|image| File::open(image).is_ok())?;
             let mut modules = HashMap::new();
             list_modules(&version.path().join("kernel"), &mut modules);
-            modules.contains_key(WANTED).then_some(Self { image, modules })
+            modules
+                .contains_key(WANTED)
+                .then_some(Self { image, modules })
         })
     }
 
     pub fn find() -> Result<Self> {
-        let none = |root: &Path| Error::Invalid(format!("{} has none with {WANTED}", root.display()));
+        let none =
+            |root: &Path| Error::Invalid(format!("{} has none with {WANTED}", root.display()));
         if let Some(root) = std::env::var_os(VARIABLE).map(PathBuf::from) {
             return Self::under(&root).ok_or_else(|| none(&root));
         }

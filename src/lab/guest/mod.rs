@@ -144,8 +144,10 @@ impl Guest {
             std::thread::sleep(POLL);
         }
 
-        let read = |path: &Path| String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into();
-        let [console, status, errors]: [String; 3] = [&console, &status, &errors].map(|it| read(it));
+        let read =
+            |path: &Path| String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into();
+        let [console, status, errors]: [String; 3] =
+            [&console, &status, &errors].map(|it| read(it));
         status.trim().parse().map_err(|_| {
             let panic = console.lines().find(|line| line.contains("Kernel panic"));
             let cause = panic.or(console.lines().last()).or(errors.lines().last());
