@@ -69,6 +69,7 @@ mod error;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod program;
+mod registry;
 #[doc(hidden)]
 pub mod text;
 #[doc(hidden)]

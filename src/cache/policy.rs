@@ -2,13 +2,12 @@
 //!
 //! No answer of a policy can lose data, since every candidate is safe to flush.
 
-use std::fmt;
-use std::str::FromStr;
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 
 use parking_lot::RwLock;
 
-use crate::{Error, Result};
+use crate::Result;
+use crate::registry::{Kind, Named};
 
 /// A block in b-space, the part of the cache that holds whole groups of neighbouring pages.
 ///
@@ -36,52 +35,36 @@ pub trait Policy: Send + Sync {
 }
 
 /// A built-in or registered policy. It parses from its name.
-#[derive(Clone)]
-pub struct PolicySpec {
-    name: Arc<str>,
-    start: Arc<dyn Fn() -> Box<dyn Policy> + Send + Sync>,
+pub type PolicySpec = Named<dyn Policy>;
+
+fn named(name: &str, policy: impl Policy + Clone + 'static) -> PolicySpec {
+    Named::new(name, move || -> Box<dyn Policy> {
+        Box::new(policy.clone())
+    })
 }
 
-impl PolicySpec {
-    fn new(name: &str, policy: impl Policy + Clone + 'static) -> Self {
-        Self {
-            name: name.into(),
-            start: Arc::new(move || Box::new(policy.clone())),
-        }
-    }
+impl Kind for dyn Policy {
+    const NOUN: &str = "cache policy";
 
-    pub(super) fn start(&self) -> Box<dyn Policy> {
-        (self.start)()
+    fn known() -> &'static RwLock<Vec<PolicySpec>> {
+        static KNOWN: LazyLock<RwLock<Vec<PolicySpec>>> = LazyLock::new(|| {
+            RwLock::new(vec![
+                // The default, as in C-lash's paper.
+                named("lru", LeastRecentlyUsed),
+                named("fifo", FirstInFirstOut),
+                named("lfu", LeastFrequentlyUsed),
+            ])
+        });
+        &KNOWN
     }
 }
-
-static KNOWN: LazyLock<RwLock<Vec<PolicySpec>>> = LazyLock::new(|| {
-    RwLock::new(vec![
-        PolicySpec::default(),
-        PolicySpec::new("fifo", FirstInFirstOut),
-        PolicySpec::new("lfu", LeastFrequentlyUsed),
-    ])
-});
 
 /// Makes `policy` known in this process, for a replay's and a mount's `cache_policy`. Each cache
 /// starts with its own clone of it.
 ///
 /// The name must be new, and consist of lower-case ASCII letters, digits, `-` and `_`.
 pub fn register_policy(name: &str, policy: impl Policy + Clone + 'static) -> Result<()> {
-    let allowed = |c| matches!(c, 'a'..='z' | '0'..='9' | '-' | '_');
-    if name.is_empty() || !name.chars().all(allowed) {
-        return Err(Error::Invalid(format!(
-            "{name:?} cannot name a cache policy; use lower-case letters, digits, - and _"
-        )));
-    }
-    let (spec, mut known) = (PolicySpec::new(name, policy), KNOWN.write());
-    if known.contains(&spec) {
-        return Err(Error::Invalid(format!(
-            "there already is a cache policy named {name}"
-        )));
-    }
-    known.push(spec);
-    Ok(())
+    named(name, policy).register()
 }
 
 #[derive(Clone)]
@@ -112,48 +95,3 @@ impl Policy for LeastFrequentlyUsed {
             .min_by_key(|block| (block.uses, block.last_use))
     }
 }
-
-impl Default for PolicySpec {
-    /// `lru`, as in C-lash's paper.
-    fn default() -> Self {
-        Self::new("lru", LeastRecentlyUsed)
-    }
-}
-
-impl FromStr for PolicySpec {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let all = KNOWN.read();
-        let named = |spec: &&Self| spec.name.eq_ignore_ascii_case(text.trim());
-        all.iter().find(named).cloned().ok_or_else(|| {
-            let names = all
-                .iter()
-                .map(|spec| &*spec.name)
-                .collect::<Vec<_>>()
-                .join(", ");
-            format!("{text:?} is not a cache policy; it must be one of {names}")
-        })
-    }
-}
-
-impl fmt::Display for PolicySpec {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&self.name)
-    }
-}
-
-impl fmt::Debug for PolicySpec {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("PolicySpec").field(&self.name).finish()
-    }
-}
-
-/// Policies are told apart by their names.
-impl PartialEq for PolicySpec {
-    fn eq(&self, other: &Self) -> bool {
-        self.name == other.name
-    }
-}
-
-impl Eq for PolicySpec {}

@@ -37,6 +37,7 @@ pub(crate) use commit::state::recorded_bad_blocks;
 pub use format::choices::{Capacity, Coding, Mapping};
 pub use format::label::Label;
 pub use format::plan::{Choices, Plan};
+pub use gc::policy;
 pub use layer::Ftl;
 pub use page::{LogicalPage, Payer, Store, Update};
 pub use space::{Claim, Demand};
