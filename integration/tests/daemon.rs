@@ -82,7 +82,7 @@ fn what_is_not_a_usable_image_is_refused_and_left_untouched() {
         ("stub", "stub is truncated"),
         (
             "newer",
-            "format version 7, and this cflashfs reads up to version 2",
+            "format version 7, and this cflashfs reads up to version 3",
         ),
         ("scrambled", "header fails its checksum"),
     ];

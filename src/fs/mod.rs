@@ -34,7 +34,7 @@ use rustc_hash::FxHashSet;
 use crate::cache::{Cache, CacheConfig};
 use crate::error::Damage;
 use crate::ftl::{Ftl, LogicalPage, Plan, Recovery};
-use crate::nand::{Access, Chip};
+use crate::nand::{Access, Chip, Device};
 use crate::slot::Page;
 use crate::{Error, Result};
 pub use check::{Problem, Report};
@@ -140,7 +140,7 @@ impl Filesystem {
 
     /// Formats a blank chip. With a `fixed_time`, the clock stands still at it.
     pub fn format_chip(
-        chip: Chip,
+        chip: impl Into<Box<dyn Device>>,
         plan: &Plan,
         config: CacheConfig,
         fixed_time: Option<SystemTime>,
@@ -177,7 +177,11 @@ impl Filesystem {
         Ok(fs)
     }
 
-    pub fn open_chip(chip: Chip, config: CacheConfig, recovery: Recovery) -> Result<Self> {
+    pub fn open_chip(
+        chip: impl Into<Box<dyn Device>>,
+        config: CacheConfig,
+        recovery: Recovery,
+    ) -> Result<Self> {
         let mut fs = Self::new(Ftl::open(chip, recovery)?, config, Superblock::parse)?;
         fs.keep_headroom();
         fs.clean_up()?;
@@ -245,13 +249,19 @@ impl Filesystem {
         &mut self.cache
     }
 
-    pub fn chip(&self) -> &Chip {
+    pub fn chip(&self) -> &dyn Device {
         self.cache.ftl().chip()
     }
 
-    /// Gives up the chip without a commit, as a cut does.
+    /// Gives up the device without a commit, as a cut does.
+    pub fn into_device(self) -> Box<dyn Device> {
+        self.cache.into_ftl().into_device()
+    }
+
+    /// [`Self::into_device`] for a filesystem on the emulator. On another device it panics.
     pub fn into_chip(self) -> Chip {
-        self.cache.into_ftl().into_chip()
+        let device = self.into_device();
+        device.into_emulator().expect("the device is the emulator")
     }
 
     /// The damage that opening found and worked around.

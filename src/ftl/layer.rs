@@ -17,7 +17,7 @@ use crate::ftl::page::{LogicalPage, Payer, Store, Update, zeros};
 use crate::ftl::space::{Claim, Demand};
 use crate::ftl::table::patch;
 use crate::ftl::table::record::Record;
-use crate::nand::{BlockId, Cause, Chip};
+use crate::nand::{BlockId, Cause, Device};
 use crate::slot::{Kind, Page};
 use crate::{Error, Result};
 
@@ -46,29 +46,29 @@ impl Ftl {
     }
 
     /// Formats a blank chip. The first change puts the label on it.
-    pub fn format(chip: Chip, plan: &Plan) -> Result<Self> {
-        Durable::format(chip, plan).map(Self::new)
+    pub fn format(chip: impl Into<Box<dyn Device>>, plan: &Plan) -> Result<Self> {
+        Durable::format(chip.into(), plan).map(Self::new)
     }
 
     /// Finds the last commit. It programs and erases nothing.
-    pub fn open(chip: Chip, recovery: Recovery) -> Result<Self> {
-        Durable::open(chip, recovery).map(Self::new)
+    pub fn open(chip: impl Into<Box<dyn Device>>, recovery: Recovery) -> Result<Self> {
+        Durable::open(chip.into(), recovery).map(Self::new)
     }
 
     fn storage(&self) -> &Storage {
         &self.durable.storage
     }
 
-    pub fn chip(&self) -> &Chip {
-        &self.storage().media.chip
+    pub fn chip(&self) -> &dyn Device {
+        &*self.storage().media.chip
     }
 
-    pub fn chip_mut(&mut self) -> &mut Chip {
-        &mut self.durable.storage.media.chip
+    pub fn device_mut(&mut self) -> &mut dyn Device {
+        &mut *self.durable.storage.media.chip
     }
 
     /// Gives up the chip without a commit, as a cut does.
-    pub fn into_chip(self) -> Chip {
+    pub fn into_device(self) -> Box<dyn Device> {
         self.durable.storage.media.chip
     }
 

@@ -87,10 +87,13 @@ pub fn load(
         opened => {
             // Padding has no marks, and neither has version 1.
             let mut ftl = opened?;
-            for block in ftl.bad_blocks() {
-                make_bad(ftl.chip_mut(), &label, block)?;
+            let bad_blocks = ftl.bad_blocks();
+            if let Some(chip) = ftl.device_mut().emulator_mut() {
+                for block in bad_blocks {
+                    make_bad(chip, &label, block)?;
+                }
+                chip.flush()?;
             }
-            ftl.chip().flush()?;
         }
     }
     new.finish()?;
@@ -179,16 +182,17 @@ impl<'a> Dump<'a> {
         skipped: &BTreeSet<BlockId>,
         observer: &mut dyn Observer,
     ) -> Result<()> {
-        let (mut cells, marker) = (
-            vec![0; chip.profile().raw_block()],
-            chip.profile().page_size,
-        );
+        let (profile, mut cells) = (chip.profile(), vec![0; chip.profile().raw_block()]);
+        // Version 2 marked the first page on every part.
+        let pages = profile.mark_pages().chain([0]);
+        let marker = |page| page as usize * profile.raw_page() + profile.page_size;
+        let markers: Vec<usize> = pages.map(marker).collect();
         let blocks = (0..).map(BlockId).filter(|block| !skipped.contains(block));
         for (block, offset) in blocks.zip((0..self.len).step_by(cells.len())) {
             observer.progress(offset, self.len)?;
             self.read_charge(offset, &mut cells)?;
-            let bad = label.recipe.has_marker() && cells[marker] != 0;
-            if bad {
+            let bad = label.recipe.has_marker() && markers.iter().any(|&at| cells[at] != 0);
+            for &marker in markers.iter().filter(|_| bad) {
                 cells[marker..][..MARKER_BYTES].fill(0);
             }
             // A bad block may still hold pages that were not moved off it.

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use nix::fcntl::{FcntlArg, fcntl};
 
+use super::Device;
 use crate::{Error, Result};
 
 /// How long a daemon may take to notice that it was unmounted.
@@ -28,7 +29,7 @@ fn record_lock(kind: libc::c_int) -> libc::flock {
 }
 
 /// The mark only spares others a wait, so a host without record locks is no error.
-pub(super) fn mark_busy(file: &File, busy: bool) {
+fn mark_busy(file: &File, busy: bool) {
     let kind = if busy { libc::F_RDLCK } else { libc::F_UNLCK };
     let _ = fcntl(file, FcntlArg::F_OFD_SETLK(&record_lock(kind)));
 }
@@ -74,8 +75,25 @@ pub fn wait_until_free(path: &Path, readers_too: bool) -> Result<()> {
     )
 }
 
-pub(super) fn make_way<T>(reader: &File, open: impl FnOnce() -> Result<T>) -> Result<T> {
-    // Should either call fail, `open` finds the image in use, or another reader still guards it.
-    let _ = reader.unlock();
-    open().inspect_err(|_| drop(reader.lock_shared()))
+impl dyn Device {
+    fn locked_file(&self) -> Option<&File> {
+        self.emulator()?.locked_file()
+    }
+
+    /// Tells other programs to wait for the device, and not to give up.
+    pub fn announce_closing(&self) {
+        if let Some(file) = self.locked_file() {
+            mark_busy(file, false);
+        }
+    }
+
+    /// Gives up a reader's lock so that `open` can take the writer's, and takes it back if that fails.
+    pub fn make_way<T>(&self, open: impl FnOnce() -> Result<T>) -> Result<T> {
+        let Some(reader) = self.locked_file() else {
+            return open();
+        };
+        // Should either call fail, `open` finds the device in use, or another reader still guards it.
+        let _ = reader.unlock();
+        open().inspect_err(|_| drop(reader.lock_shared()))
+    }
 }

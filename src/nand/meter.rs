@@ -1,4 +1,36 @@
-//! The instruments: counters that the image keeps for reports. No layer decides anything by them.
+//! The meter: counters that a device keeps for reports. No layer decides anything by them.
+
+use super::BlockId;
+use crate::Result;
+
+/// Where the layers report what they did. A device may keep none of it.
+pub trait Meter {
+    fn add(&self, _counter: Counter, _amount: u64) {}
+
+    fn count(&self, _counter: Counter) -> u64 {
+        0
+    }
+
+    /// A logical page was stored in a slot of the block.
+    fn note_slot_write(&mut self, _block: BlockId) -> Result<()> {
+        Ok(())
+    }
+
+    /// The block's slots have this place in the label's list of codes.
+    fn note_code(&mut self, _block: BlockId, _code: u8) -> Result<()> {
+        Ok(())
+    }
+
+    /// The journal's count of a block's erases, for a device that has no count of its own.
+    fn note_wear(&mut self, _block: BlockId, _erases: u32, _bad: bool) -> Result<()> {
+        Ok(())
+    }
+
+    /// The counters of every block.
+    fn block_counters(&self) -> Result<Vec<BlockCounters>> {
+        Ok(Vec::new())
+    }
+}
 
 /// A chip-wide counter. Its number is its place in the image, so new ones go at the end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,41 +98,6 @@ impl Cause {
     ];
 }
 
-/// The bytes of a block's record before its pages' program counts.
-pub(super) const RECORD_COUNTERS: usize = 64;
-
-// The 32-bit words of a record.
-pub(super) const ERASES: usize = 0;
-pub(super) const FLAGS: usize = 1;
-pub(super) const REPROGRAMS: usize = 2;
-pub(super) const SLOT_WRITES: usize = 3;
-/// The highest programmed page, plus one.
-pub(super) const TOP: usize = 4;
-/// The first of one word for each cause.
-pub(super) const PROGRAMS: usize = 5;
-pub(super) const CODE: usize = 11;
-
-// The bits of `FLAGS`.
-pub(super) const FACTORY_BAD: u32 = 1;
-/// Fails its next program or erase.
-pub(super) const FAILING: u32 = 2;
-/// Has failed one.
-pub(super) const FAILED: u32 = 4;
-/// Has had native levels raised since its last erase.
-pub(super) const RAISED: u32 = 8;
-
-pub(super) fn word(record: &[u8], index: usize) -> u32 {
-    u32::from_le_bytes(record.as_chunks().0[index])
-}
-
-pub(super) fn update(record: &mut [u8], index: usize, change: impl FnOnce(u32) -> u32) {
-    record.as_chunks_mut().0[index] = change(word(record, index)).to_le_bytes();
-}
-
-pub(super) fn bump(record: &mut [u8], index: usize) {
-    update(record, index, |count| count.saturating_add(1));
-}
-
 /// What one block has been through.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct BlockCounters {
@@ -123,21 +120,6 @@ pub struct BlockCounters {
 }
 
 impl BlockCounters {
-    pub(super) fn from_record(record: &[u8]) -> Self {
-        let flags = word(record, FLAGS);
-        Self {
-            erases: word(record, ERASES),
-            by_cause: std::array::from_fn(|cause| word(record, PROGRAMS + cause)),
-            reprograms: word(record, REPROGRAMS),
-            slot_writes: word(record, SLOT_WRITES),
-            pages_used: word(record, TOP).min((record.len() - RECORD_COUNTERS) as u32),
-            code: word(record, CODE) as u8,
-            native: word(record, FLAGS) & RAISED != 0,
-            factory_bad: flags & FACTORY_BAD != 0,
-            bad: flags & (FACTORY_BAD | FAILED) != 0,
-        }
-    }
-
     pub fn programs(&self) -> u64 {
         self.by_cause.iter().copied().map(u64::from).sum()
     }

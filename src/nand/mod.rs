@@ -1,31 +1,28 @@
-//! The chip: cells in a mapped file, the rules of NAND, counters, a clock and faults.
+//! NAND chips: what the layers above may ask of one, and the devices that answer.
 //!
-//! Cells are stored as charge: a 1 bit is a charged cell, and an erased page is all zeros.
-//! NAND's own bit values are the complement. The chip refuses whatever a real one forbids,
-//! so every wear figure is that of a legal sequence of operations.
+//! [`Device`] is all that the FTL knows of a chip. [`Chip`] is the emulator behind it.
+//!
+//! Bytes pass as charge: a 1 bit is a charged cell, and an erased page is all zeros. NAND's own
+//! bit values are the complement.
 
-pub mod ageing;
-mod backing;
-mod chip;
-mod faults;
-mod header;
+mod counters;
+mod device;
+mod emulator;
 pub mod lock;
-mod marks;
 mod meter;
-mod native;
 mod profile;
 mod rows;
-#[cfg(test)]
-mod tests;
+mod spec;
 
+pub use counters::IMAGE_MAGIC;
+pub use device::{Access, Device, NativeLevels, Readout, Span};
 #[cfg(test)]
-pub(crate) use chip::Event;
-pub use chip::{Access, Chip, Span};
-pub use header::{ChipSpec, FORMAT_VERSION, IMAGE_MAGIC};
-pub use marks::MARKER_BYTES;
-pub use meter::{BlockCounters, Cause, Counter};
-pub use profile::{Ecc, Profile, parse_profile};
+pub(crate) use emulator::Event;
+pub use emulator::{Chip, ageing};
+pub use meter::{BlockCounters, Cause, Counter, Meter};
+pub use profile::{BadMark, Ecc, MARKER_BYTES, Profile, parse_profile};
 pub use rows::{CellKind, PageSide, Rows, charge_of_level, level_of_charge};
+pub use spec::{ChipSpec, FORMAT_VERSION};
 
 pub use crate::address::{BlockId, PageAddr};
 pub use crate::error::ChipError;

@@ -56,6 +56,23 @@ impl fmt::Display for Ecc {
     }
 }
 
+/// The first bytes of each spare area, which are 0xFF on a good block and belong to its driver.
+pub const MARKER_BYTES: usize = 2;
+
+/// The pages of a bad block that carry its mark.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum BadMark {
+    #[default]
+    First,
+    FirstTwo,
+    Last,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
 /// A kind of chip, of any number of blocks.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -79,6 +96,8 @@ pub struct Profile {
     /// 512 if it is not given.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ecc_step: Option<usize>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub bad_mark: BadMark,
     /// The datasheet's programs of a page between erases.
     pub program_limit: u8,
     /// The erases that every block is sure to survive.
@@ -88,7 +107,7 @@ pub struct Profile {
     pub erase_us: f64,
 }
 
-/// Reads a chip's or a card's TOML, whose keys and cell kind may be in any letter case.
+/// Reads a chip's or a card's TOML, whose keys and choices may be in any letter case.
 pub fn parse_profile<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, String> {
     let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
         let before = error
@@ -104,7 +123,9 @@ pub fn parse_profile<T: serde::de::DeserializeOwned>(text: &str) -> Result<T, St
     let folded = table
         .into_iter()
         .map(|(key, value)| match (key.to_lowercase(), value) {
-            (key, toml::Value::String(kind)) if key == "cell" => (key, kind.to_lowercase().into()),
+            (key, toml::Value::String(kind)) if matches!(&*key, "cell" | "bad_mark" | "ecc") => {
+                (key, kind.to_lowercase().into())
+            }
             entry => entry,
         });
     toml::Table::from_iter(folded)
@@ -162,7 +183,7 @@ impl Profile {
         Ok(profile)
     }
 
-    /// Reads and validates TOML. Keys and the cell kind may be in any letter case.
+    /// Reads and validates TOML. All but the name may be in any letter case.
     pub fn parse(text: &str) -> Result<Self, String> {
         let profile: Self = parse_profile(text)?;
         profile.validate()?;
@@ -296,6 +317,15 @@ impl Profile {
     pub fn ecc(&self) -> Option<Ecc> {
         let step = self.ecc_step.unwrap_or(512);
         self.ecc_bits.map(|bits| Ecc { bits, step })
+    }
+
+    /// The pages of a block in whose spare areas Linux looks for a bad-block mark.
+    pub fn mark_pages(&self) -> std::ops::Range<u32> {
+        match self.bad_mark {
+            BadMark::First => 0..1,
+            BadMark::FirstTwo => 0..2,
+            BadMark::Last => self.pages_per_block - 1..self.pages_per_block,
+        }
     }
 
     pub fn rows(&self) -> Rows {

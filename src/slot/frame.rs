@@ -8,7 +8,7 @@ use super::{Decoded, Kind, Recipe, Tag};
 use crate::Result;
 use crate::bytes::is_zero;
 use crate::error::Damage;
-use crate::nand::{Cause, CellKind, Chip, PageAddr, PageSide, Profile, Span};
+use crate::nand::{Cause, CellKind, Device, PageAddr, PageSide, Profile, Span};
 
 /// The frames of one chip.
 pub struct FrameCodec {
@@ -81,7 +81,7 @@ impl FrameCodec {
     /// as its tag's address and its content.
     pub fn program(
         &self,
-        chip: &mut Chip,
+        chip: &mut dyn Device,
         at: PageAddr,
         first: usize,
         frames: &[(u32, impl AsRef<[u8]>)],

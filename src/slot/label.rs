@@ -6,7 +6,7 @@
 use super::plain::PlainCodec;
 use super::{Kind, Recipe, Tag};
 use crate::code::CodeSpec;
-use crate::nand::{BlockId, Cause, Chip, PageSide, Profile};
+use crate::nand::{BlockId, Cause, Device, PageSide, Profile};
 use crate::{Error, Result};
 
 /// Every label begins with this.
@@ -67,7 +67,12 @@ impl LabelPages {
 
     /// Programs both copies into an erased block. Where pages may be programmed again, the others
     /// before [`Self::end`] get an empty program, since none could have its first one later.
-    pub fn program(chip: &mut Chip, block: BlockId, recipe: Recipe, content: &[u8]) -> Result<()> {
+    pub fn program(
+        chip: &mut dyn Device,
+        block: BlockId,
+        recipe: Recipe,
+        content: &[u8],
+    ) -> Result<()> {
         let pages = Self::of(chip.profile());
         let cells = Self::encode(chip.profile(), recipe, content)?;
         for page in 0..pages.end {
@@ -103,7 +108,7 @@ impl LabelPages {
     }
 
     /// The first readable copy in a block.
-    pub fn read(chip: &Chip, block: BlockId) -> Result<Option<StoredLabel>> {
+    pub fn read(chip: &dyn Device, block: BlockId) -> Result<Option<StoredLabel>> {
         for page in Self::of(chip.profile()).copies {
             if let Some(found) = Self::decode(chip.profile(), &chip.read(block.page(page))?) {
                 return Ok(Some(found));

@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 use crate::Result;
 use crate::code::CodeSpec;
-use crate::nand::{BlockId, Cause, Chip, Counter, Profile};
+use crate::nand::{BlockId, Cause, Counter, Device, Profile};
 pub use coded::CodedCodec;
 pub use frame::FrameCodec;
 pub use label::{LABEL_MAGIC, LabelPages, StoredLabel};
@@ -102,7 +102,7 @@ impl Slots {
     }
 
     /// Reads a slot into `out`. `None` means that it is blank or beyond repair.
-    pub fn read(&self, chip: &Chip, at: SlotAddr, out: &mut [u8]) -> Result<Option<Decoded>> {
+    pub fn read(&self, chip: &dyn Device, at: SlotAddr, out: &mut [u8]) -> Result<Option<Decoded>> {
         let decoded = match &self.codec {
             Codec::Plain(codec) => {
                 let cells = chip.read(at.block.page(at.index))?;
@@ -118,7 +118,7 @@ impl Slots {
     }
 
     /// The new cells for each draft, or `None` where its slot refuses it.
-    pub fn encode(&self, chip: &Chip, drafts: &[Draft<'_>]) -> Result<Vec<Option<Vec<u8>>>> {
+    pub fn encode(&self, chip: &dyn Device, drafts: &[Draft<'_>]) -> Result<Vec<Option<Vec<u8>>>> {
         match &self.codec {
             Codec::Plain(codec) => Ok(drafts
                 .iter()
@@ -148,7 +148,7 @@ impl Slots {
     /// program since the erase. Slots have their first programs in order.
     pub fn program(
         &self,
-        chip: &mut Chip,
+        chip: &mut dyn Device,
         at: SlotAddr,
         cells: &[u8],
         first: bool,
@@ -163,7 +163,7 @@ impl Slots {
 
     /// Gives a coded slot its first program without changing a cell. If it were simply passed
     /// over, it could not be programmed once a later one has been. A plain slot needs nothing.
-    pub fn pass_over(&self, chip: &mut Chip, at: SlotAddr, cause: Cause) -> Result<()> {
+    pub fn pass_over(&self, chip: &mut dyn Device, at: SlotAddr, cause: Cause) -> Result<()> {
         match &self.codec {
             Codec::Plain(_) => Ok(()),
             Codec::Coded(codec) => codec.program(chip, at, None, true, cause),

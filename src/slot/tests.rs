@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::*;
-use crate::nand::{CellKind, ChipSpec, Ecc, PageSide};
+use crate::nand::{CellKind, Chip, ChipSpec, Ecc, PageSide};
 
 const BLOCK: BlockId = BlockId(0);
 

@@ -247,7 +247,7 @@ fn a_full_chip_moves_its_pages_off_weak_cells_in_short_mounts() {
 #[test]
 fn a_full_chip_empties_a_block_that_has_failed() {
     let (mut device, mut chip) = Device::new(rig(Mapping::Page, 128, 1000), 100);
-    let open = |chip: &Chip| {
+    let open = |chip: &dyn crate::nand::Device| {
         let blocks = (0..).map(BlockId).zip(chip.block_counters().unwrap());
         let mut partly = blocks.filter(|(_, block)| (4..12).contains(&block.pages_used));
         partly

@@ -18,5 +18,6 @@ mod recording;
 mod rig;
 mod scenes;
 mod small;
+mod tiny_device;
 mod upgrade;
 mod workload;

@@ -7,7 +7,7 @@ use super::rig::{Rig, assert_sound, setting, total, unmount};
 use super::workload::Workload;
 use crate::ftl::Mapping::{Block, Page};
 use crate::nand::CellKind::{Mlc, Qlc, Tlc};
-use crate::nand::{BlockId, Chip, Counter, MARKER_BYTES, charge_of_level, level_of_charge};
+use crate::nand::{BlockId, Chip, Counter, Device, MARKER_BYTES, charge_of_level, level_of_charge};
 
 /// Every code, with both mappings, each kind of cell, and rows whose pages lie apart.
 fn rigs() -> [Rig; 9] {
@@ -52,7 +52,7 @@ fn a_cut_at_every_raise_and_a_crash_of_the_host_lose_nothing() {
             let mut work = Workload::new(seed);
             let chip = unmount(run(rig, rig.format(), &mut work, 1500));
             // Other slots last so long that collection and erases seldom fall in one short mount.
-            let counts = |chip: &Chip| match rig.code.starts_with("womv") {
+            let counts = |chip: &dyn Device| match rig.code.starts_with("womv") {
                 true => coverage(rig, chip),
                 false => vec![total(chip, |block| block.reprograms)],
             };

@@ -13,7 +13,7 @@ use super::rig::{Rig, assert_sound, copy_of, programs, total, unmount};
 use super::workload::Workload;
 use crate::fs::{FileKind, Filesystem, InodeId, NewFile};
 use crate::ftl::Mapping;
-use crate::nand::{Cause, Chip, ChipError, Counter, Event, Span};
+use crate::nand::{Cause, Chip, ChipError, Counter, Device, Event, NativeLevels, Span};
 use crate::{Error, Result};
 
 const HOST_PAGE: usize = 4096;
@@ -46,7 +46,8 @@ pub struct Take<'a> {
 
 impl Take<'_> {
     pub fn recorded(&self) -> usize {
-        self.fs.chip().events.lock().as_ref().map_or(0, Vec::len)
+        let events = self.fs.chip().emulator().unwrap().events.lock();
+        events.as_ref().map_or(0, Vec::len)
     }
 
     /// Runs one operation, which a cut must not split.
@@ -98,7 +99,7 @@ impl Take<'_> {
 }
 
 /// The counters of all that a recording must contain.
-pub fn coverage(rig: &Rig, chip: &Chip) -> Vec<u64> {
+pub fn coverage(rig: &Rig, chip: &dyn Device) -> Vec<u64> {
     let moves = programs(
         chip,
         if rig.mapping == Mapping::Page {
@@ -139,7 +140,7 @@ impl Recording {
         chip: Chip,
         work: &mut Workload,
         least: usize,
-        counts: impl Fn(&Chip) -> Vec<u64>,
+        counts: impl Fn(&dyn Device) -> Vec<u64>,
     ) -> Self {
         Self::until(rig, chip, work, |mut take| {
             let before = counts(take.fs.chip());
@@ -338,7 +339,7 @@ fn spans(parts: &[(usize, Vec<u8>)]) -> Vec<Span<'_>> {
 
 fn replay(chip: &mut Chip, event: &Event) -> Result<()> {
     let result = match event {
-        Event::Program(at, parts) => chip.program_spans(*at, &spans(parts), Cause::Data),
+        Event::Program(at, parts) => chip.charge(*at, &spans(parts), Cause::Data),
         Event::Raise(block, row, parts) => chip.raise(*block, *row, &spans(parts), Cause::Data),
         Event::Erase(block) => chip.erase(*block),
         Event::Flush => Ok(()),

@@ -4,8 +4,10 @@ use crate::Result;
 use crate::cache::CacheConfig;
 use crate::compress::Compression;
 use crate::fs::Filesystem;
-use crate::ftl::{Capacity, Choices, Mapping, Plan, Recovery};
-use crate::nand::{BlockCounters, BlockId, Cause, CellKind, Chip, Counter, PageAddr, Profile};
+use crate::ftl::{Capacity, Choices, Ftl, Mapping, Plan, Recovery};
+use crate::nand::{
+    BlockCounters, BlockId, Cause, CellKind, Chip, Counter, Device, PageAddr, Profile,
+};
 
 #[derive(Clone, Debug)]
 pub struct Rig {
@@ -141,6 +143,16 @@ impl Rig {
     }
 }
 
+impl Ftl {
+    pub fn chip_mut(&mut self) -> &mut Chip {
+        self.device_mut().emulator_mut().unwrap()
+    }
+
+    pub fn into_chip(self) -> Chip {
+        self.into_device().into_emulator().unwrap()
+    }
+}
+
 pub fn unmount(mut fs: Filesystem) -> Chip {
     fs.finish().unwrap();
     fs.into_chip()
@@ -161,14 +173,14 @@ pub fn flip_one_in_1024(chip: &mut Chip) {
     }
 }
 
-pub fn used_pages(chip: &Chip) -> Vec<PageAddr> {
+pub fn used_pages(chip: &dyn Device) -> Vec<PageAddr> {
     let blocks = (0..).map(BlockId).zip(chip.block_counters().unwrap());
     blocks
         .flat_map(|(block, counters)| (0..counters.pages_used).map(move |page| block.page(page)))
         .collect()
 }
 
-pub fn total(chip: &Chip, count: impl Fn(&BlockCounters) -> u32) -> u64 {
+pub fn total(chip: &dyn Device, count: impl Fn(&BlockCounters) -> u32) -> u64 {
     chip.block_counters()
         .unwrap()
         .iter()
@@ -176,7 +188,7 @@ pub fn total(chip: &Chip, count: impl Fn(&BlockCounters) -> u32) -> u64 {
         .sum()
 }
 
-pub fn programs(chip: &Chip, cause: Cause) -> u64 {
+pub fn programs(chip: &dyn Device, cause: Cause) -> u64 {
     total(chip, |block| block.by_cause[cause as usize])
 }
 

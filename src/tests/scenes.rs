@@ -10,7 +10,7 @@ use super::workload::{Workload, fill};
 use crate::Error;
 use crate::fs::InodeId;
 use crate::ftl::Mapping;
-use crate::nand::{BlockId, Cause, CellKind, Chip, Counter, Event};
+use crate::nand::{BlockId, Cause, CellKind, Chip, Counter, Device, Event};
 
 type Cuts = (u64, u64);
 type Scene = fn(u64) -> Cuts;
@@ -62,7 +62,7 @@ fn a_chip_full_of_small_files(seed: u64) -> Cuts {
     let (chip, mut work) = filled(&rig, 0, seed);
     work.most_files = usize::MAX;
     let counts =
-        |chip: &Chip| [coverage(&rig, chip), vec![programs(chip, Cause::Metadata)]].concat();
+        |chip: &dyn Device| [coverage(&rig, chip), vec![programs(chip, Cause::Metadata)]].concat();
     let mut recording = Recording::until(&rig, chip, &mut work, |mut take| {
         let before = counts(take.fs.chip());
         take.run(200);
@@ -89,7 +89,7 @@ fn journals_in_some_blocks_only(seed: u64) -> Cuts {
     let mut rig = paged("wpfa", seed, 1024);
     rig.profile.pages_per_block = 8;
     let (chip, mut work) = filled(&rig, 1, seed);
-    let checkpoints = |chip: &Chip| vec![chip.count(Counter::Checkpoints)];
+    let checkpoints = |chip: &dyn Device| vec![chip.count(Counter::Checkpoints)];
     Recording::covering(&rig, chip, &mut work, 150, checkpoints).cut_everywhere(seed)
 }
 
@@ -98,7 +98,7 @@ fn levelling(seed: u64) -> Cuts {
     // Blocks that last less are levelled sooner.
     rig.profile.endurance = 80;
     let (chip, mut work) = filled(&rig, 50, seed);
-    let moves = |chip: &Chip| vec![programs(chip, Cause::Levelling)];
+    let moves = |chip: &dyn Device| vec![programs(chip, Cause::Levelling)];
     Recording::covering(&rig, chip, &mut work, 200, moves).cut_everywhere(seed)
 }
 
@@ -157,7 +157,7 @@ fn a_block_that_fails(seed: u64) -> Cuts {
     let mut recording = Recording::until(&rig, chip, &mut work, |mut take| {
         for bad in 1..=2 {
             take.run(30);
-            let events = take.fs.chip().events.lock();
+            let events = take.fs.chip().emulator().unwrap().events.lock();
             let block = events.iter().flatten().rev().find_map(|event| match event {
                 Event::Program(at, _) => Some(at.block),
                 _ => None,

@@ -7,12 +7,12 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use crate::ftl::blocks::pool::{Code, Pool, Slot, SlotId};
-use crate::nand::{BlockId, Cause, Chip, ChipError};
+use crate::nand::{BlockId, Cause, ChipError, Device};
 use crate::slot::{Decoded, SlotAddr, Slots};
 use crate::{Error, Result};
 
 pub(crate) struct Media {
-    pub chip: Chip,
+    pub chip: Box<dyn Device>,
     pub pool: Pool,
     codes: Vec<Slots>,
     /// No slot covers the bad-block marker.
@@ -29,7 +29,7 @@ pub(crate) struct Media {
 pub const STRAINED_LIMIT: usize = 4096;
 
 impl Media {
-    pub fn new(chip: Chip, pool: Pool, codes: Vec<Slots>, may_mark: bool) -> Self {
+    pub fn new(chip: Box<dyn Device>, pool: Pool, codes: Vec<Slots>, may_mark: bool) -> Self {
         Self {
             chip,
             pool,
@@ -66,7 +66,7 @@ impl Media {
 
     /// Retires a block that carries the mark, which a failure that no commit recorded has left.
     pub fn heed_mark(&mut self, block: BlockId) -> Result<bool> {
-        let marked = self.may_mark && self.chip.is_clearly_marked_bad(block)?;
+        let marked = self.may_mark && self.chip.is_marked_bad(block)?;
         if marked {
             self.pool.retire(block);
         }
@@ -115,8 +115,8 @@ impl Media {
         let slots = &self.codes[usize::from(self.pool.code(at.block).0)];
         *self.unflushed.get_mut() = true;
         let result = match cells {
-            Some(cells) => slots.program(&mut self.chip, at, cells, first, cause),
-            None if first => slots.pass_over(&mut self.chip, at, cause),
+            Some(cells) => slots.program(&mut *self.chip, at, cells, first, cause),
+            None if first => slots.pass_over(&mut *self.chip, at, cause),
             None => Ok(()),
         };
         let done = self.survive(result)?.is_some();
@@ -132,7 +132,7 @@ impl Media {
         if at.index >= self.pool.slots_in(at.block) {
             return Ok(None);
         }
-        let decoded = self.slots(at.block).read(&self.chip, at, out)?;
+        let decoded = self.slots(at.block).read(&*self.chip, at, out)?;
         if decoded.is_some_and(|found| found.strained) && self.chip.writable() {
             let mut strained = self.strained.lock();
             if strained.len() < STRAINED_LIMIT && !strained.contains(&at.block) {

@@ -19,7 +19,7 @@ use crate::ftl::placement::mapper;
 use crate::ftl::space::Ledger;
 use crate::ftl::table::patch::MAX_PAGES;
 use crate::ftl::table::record::{Log, Record};
-use crate::nand::{BlockId, Chip, Counter};
+use crate::nand::{BlockId, Counter, Device};
 use crate::slot::SlotAddr;
 use crate::{Error, Result};
 
@@ -55,11 +55,11 @@ pub(crate) struct Durable {
 }
 
 impl Durable {
-    pub fn format(mut chip: Chip, plan: &Plan) -> Result<Self> {
+    pub fn format(mut chip: Box<dyn Device>, plan: &Plan) -> Result<Self> {
         let format = Format::new(chip.spec(), &plan.label)?;
         let mut state = State::new(&format, chip.profile().page_size);
         for &block in &plan.bad_blocks {
-            chip.mark_factory_bad(block)?;
+            chip.mark_bad(block)?;
         }
         for block in chip.marked_bad()? {
             state.wear[block.index()].bad = true;
@@ -67,7 +67,7 @@ impl Durable {
         Self::assemble(chip, format, state, None, Vec::new())
     }
 
-    pub fn open(chip: Chip, recovery: Recovery) -> Result<Self> {
+    pub fn open(chip: Box<dyn Device>, recovery: Recovery) -> Result<Self> {
         let page_size = chip.profile().page_size;
         let Recovered {
             format,
@@ -75,7 +75,7 @@ impl Durable {
             found,
             damage,
             used_copy,
-        } = recover(&chip, |format| State::new(format, page_size))?;
+        } = recover(&*chip, |format| State::new(format, page_size))?;
         if let Some(damage) = damage
             .first()
             .filter(|_| recovery == Recovery::Strict || chip.writable())
@@ -97,7 +97,7 @@ impl Durable {
     }
 
     fn assemble(
-        chip: Chip,
+        chip: Box<dyn Device>,
         format: Format,
         mut state: State,
         found: Option<Found>,

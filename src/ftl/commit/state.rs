@@ -7,7 +7,7 @@ use crate::ftl::format::label::Format;
 use crate::ftl::space::{Ledger, Terms};
 use crate::ftl::table::Table;
 use crate::ftl::table::record::{Bounds, Log, Record, Records, Stamp};
-use crate::nand::{BlockId, Chip};
+use crate::nand::{BlockId, Device};
 
 /// What an unmount knew, and a cut would have made unsure.
 #[derive(Default)]
@@ -53,7 +53,7 @@ impl State {
 }
 
 /// The blocks that the journal calls bad, although it may have been moved to other blocks.
-pub fn recorded_bad_blocks(chip: &Chip) -> crate::Result<Vec<BlockId>> {
+pub fn recorded_bad_blocks(chip: &dyn Device) -> crate::Result<Vec<BlockId>> {
     let state = recover_displaced(chip, |format| State::new(format, chip.profile().page_size))?;
     let blocks = (0..).map(BlockId).zip(state.wear);
     Ok(blocks

@@ -6,8 +6,9 @@ use crate::code::CodeSpec;
 use crate::compress::Compression;
 use crate::error::Damage;
 use crate::ftl::format::choices::{Coding, Mapping};
+pub(crate) use crate::ftl::format::frozen::head_stride;
 use crate::ftl::format::layout::Layout;
-use crate::nand::{BlockId, Chip, ChipSpec, FORMAT_VERSION};
+use crate::nand::{BlockId, ChipSpec, Device, FORMAT_VERSION};
 use crate::slot::{FrameCodec, LABEL_MAGIC, LabelPages, Recipe, Slots};
 use crate::{Error, Result};
 
@@ -46,11 +47,6 @@ pub(crate) struct Head {
     pub label: Label,
 }
 
-/// A mount looks for journals in every nth block first, so that it need not look into all.
-pub(crate) fn head_stride(spec: &ChipSpec) -> u32 {
-    1 << (spec.blocks / 512).clamp(1, 16).ilog2()
-}
-
 fn put_code(bytes: &mut Vec<u8>, code: &CodeSpec) {
     let text = code.to_string();
     bytes.push(text.len() as u8);
@@ -71,7 +67,7 @@ fn parse_code(fields: &mut Reader<'_>) -> Result<CodeSpec> {
 }
 
 impl Head {
-    pub fn write(&self, chip: &mut Chip) -> Result<()> {
+    pub fn write(&self, chip: &mut dyn Device) -> Result<()> {
         let label = &self.label;
         let words = [
             self.version,
@@ -154,7 +150,7 @@ impl Head {
         })
     }
 
-    pub fn read(chip: &Chip, block: BlockId) -> Result<Option<Self>> {
+    pub fn read(chip: &dyn Device, block: BlockId) -> Result<Option<Self>> {
         let stored = LabelPages::read(chip, block)?;
         stored
             .map(|stored| Self::parse(block, &stored.content))
@@ -162,7 +158,7 @@ impl Head {
     }
 
     /// The readable heads in every nth block.
-    pub fn scan(chip: &Chip, stride: u32) -> impl Iterator<Item = Result<Self>> {
+    pub fn scan(chip: &dyn Device, stride: u32) -> impl Iterator<Item = Result<Self>> {
         let blocks = (0..chip.spec().blocks).step_by(stride as usize);
         blocks.filter_map(|block| Self::read(chip, BlockId(block)).transpose())
     }
@@ -227,7 +223,7 @@ impl Format {
 
 impl Label {
     /// Finds a label without reading a journal, so it also works beside a running mount.
-    pub fn find(chip: &Chip) -> Result<Self> {
+    pub fn find(chip: &dyn Device) -> Result<Self> {
         let mut heads = Head::scan(chip, head_stride(chip.spec())).chain(Head::scan(chip, 1));
         Ok(heads.next().ok_or(Damage::NoCheckpoint)??.label)
     }
@@ -255,7 +251,7 @@ impl Label {
         self.layout.map_or(self.pages, |layout| layout.backed)
     }
 
-    /// Whether both describe one filesystem, which may have passed from version 1 to 2.
+    /// Whether both describe one filesystem, which may have passed from one version to the next.
     pub(crate) fn matches(&self, other: &Self) -> bool {
         let layout = self.layout.or(other.layout);
         let filled = |label: &Self| Self {

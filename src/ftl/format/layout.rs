@@ -1,13 +1,14 @@
 //! How a chip's blocks are budgeted between the journal, the reserves and logical pages.
 //!
 //! The label stores the result, so a later release may budget new images otherwise. Version 1
-//! stored nothing: [`Layout::version_1`] is part of that format, and must never change.
+//! stored nothing, and its formula is in `frozen`.
 
 use crate::bytes::Reader;
 use crate::error::Damage;
 use crate::ftl::format::choices::Mapping;
+use crate::ftl::format::frozen::skipped_pages;
 use crate::ftl::table::MAP_BYTES;
-use crate::nand::{ChipSpec, Profile};
+use crate::nand::ChipSpec;
 use crate::slot::{FrameCodec, LabelPages, Slots};
 
 /// The most that a checkpoint spends on one block.
@@ -26,19 +27,6 @@ pub(crate) struct Sizer {
     block_pages: u32,
     fixed_bytes: usize,
     fixed_pages: u32,
-}
-
-/// The most pages that a commit gives up in one block, because they share cells with its own.
-fn skipped_pages(profile: &Profile) -> u32 {
-    let lost = |end| {
-        (end..profile.pages_per_block)
-            .filter(|&page| profile.first_sharer(page) < end)
-            .count()
-    };
-    (1..profile.pages_per_block.min(256))
-        .map(lost)
-        .max()
-        .unwrap_or(0) as u32
 }
 
 impl Sizer {
@@ -84,7 +72,7 @@ pub(crate) struct Layout {
 }
 
 impl Layout {
-    pub fn version_1(
+    fn tuned(
         spec: &ChipSpec,
         mapping: Mapping,
         slots: &Slots,
@@ -140,7 +128,7 @@ impl Layout {
         good: u32,
     ) -> Self {
         let per_block = codes[0].per_block();
-        let mut layout = Self::version_1(spec, mapping, &codes[0], frames, 0);
+        let mut layout = Self::tuned(spec, mapping, &codes[0], frames, 0);
         // Hot and warm pages have blocks of their own.
         layout.open_blocks += 2 * u32::from(codes.len() > 1);
         if mapping == Mapping::Page {

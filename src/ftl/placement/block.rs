@@ -48,7 +48,7 @@ impl BlockMapper {
         if drafts.len() < sheets.len() {
             return Ok(false);
         }
-        let encoded = media.slots(next.block).encode(&media.chip, &drafts)?;
+        let encoded = media.slots(next.block).encode(&*media.chip, &drafts)?;
         if encoded.iter().any(Option::is_none) {
             media.pool.spend(next.block);
             return Ok(false);

@@ -123,7 +123,7 @@ impl PageMapper {
                 .zip(&slots)
                 .map(|(&n, &at)| sheets[n].draft(at))
                 .collect();
-            let encoded = media.slots(first.block).encode(&media.chip, &drafts)?;
+            let encoded = media.slots(first.block).encode(&*media.chip, &drafts)?;
             for (at, cells) in slots.into_iter().zip(encoded) {
                 let n = waiting[done];
                 done += 1;

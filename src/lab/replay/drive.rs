@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::Result;
 use crate::cache::{Cache, CacheConfig};
 use crate::ftl::{Ftl, LogicalPage, Plan, Update};
-use crate::nand::Chip;
+use crate::nand::{Chip, Device};
 use crate::slot::{Kind, Page};
 use fastrand::Rng;
 
@@ -13,7 +13,7 @@ use crate::lab::replay::rivals::{Rival, Stamp};
 
 /// Logical bytes on a chip. Writing part of a page reads it first.
 pub trait Drive {
-    fn chip(&self) -> &Chip;
+    fn chip(&self) -> &dyn Device;
 
     /// The logical pages that fill an erase block.
     fn block_pages(&self) -> u32;
@@ -90,7 +90,7 @@ impl Product {
 }
 
 impl Drive for Product {
-    fn chip(&self) -> &Chip {
+    fn chip(&self) -> &dyn Device {
         self.cache.ftl().chip()
     }
 
@@ -151,7 +151,7 @@ impl<R: Rival> Stamped<R> {
 }
 
 impl<R: Rival> Drive for Stamped<R> {
-    fn chip(&self) -> &Chip {
+    fn chip(&self) -> &dyn Device {
         self.rival.flash().chip()
     }
 

@@ -30,7 +30,7 @@ use parking_lot::Mutex;
 use super::{Decoded, Draft, Recipe, SlotAddr, Tag};
 use crate::Result;
 use crate::code::CodeSpec;
-use crate::nand::{Cause, Chip, MARKER_BYTES, Profile};
+use crate::nand::{Cause, Device, MARKER_BYTES, Profile};
 use encoder::{Job, Outcome};
 use place::Placement;
 use tables::{Fit, Tables};
@@ -94,14 +94,14 @@ impl CodedCodec {
     }
 
     /// Reads a slot's cells.
-    pub(super) fn cells(&self, chip: &Chip, at: SlotAddr) -> Result<Vec<u8>> {
+    pub(super) fn cells(&self, chip: &dyn Device, at: SlotAddr) -> Result<Vec<u8>> {
         self.0.place.read(chip, at.block, self.bytes(at.index))
     }
 
     /// See [`Placement::program`].
     pub(super) fn program(
         &self,
-        chip: &mut Chip,
+        chip: &mut dyn Device,
         at: SlotAddr,
         cells: Option<&[u8]>,
         first: bool,
@@ -129,7 +129,11 @@ impl CodedCodec {
     }
 
     /// As [`Self::encode`], for slots on the chip and on every core.
-    pub(super) fn encode_all(&self, chip: &Chip, drafts: &[Draft<'_>]) -> Result<Vec<Outcome>> {
+    pub(super) fn encode_all(
+        &self,
+        chip: &dyn Device,
+        drafts: &[Draft<'_>],
+    ) -> Result<Vec<Outcome>> {
         let jobs = drafts.iter().map(|draft| {
             Ok(Job {
                 tag: draft.tag,

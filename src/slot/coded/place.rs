@@ -10,7 +10,7 @@
 use std::ops::Range;
 
 use crate::Result;
-use crate::nand::{BlockId, Cause, Chip, Profile, Rows, Span};
+use crate::nand::{BlockId, Cause, ChipError, Device, Profile, Rows, Span};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Placement {
@@ -94,7 +94,7 @@ impl Placement {
     }
 
     /// The cells of the slot that has these usable bytes.
-    pub fn read(self, chip: &Chip, block: BlockId, slot: Range<usize>) -> Result<Vec<u8>> {
+    pub fn read(self, chip: &dyn Device, block: BlockId, slot: Range<usize>) -> Result<Vec<u8>> {
         if self.native {
             return self.read_levels(chip, block, slot);
         }
@@ -108,10 +108,13 @@ impl Placement {
         Ok(cells)
     }
 
-    fn read_levels(self, chip: &Chip, block: BlockId, slot: Range<usize>) -> Result<Vec<u8>> {
+    fn read_levels(self, chip: &dyn Device, block: BlockId, slot: Range<usize>) -> Result<Vec<u8>> {
         let mut cells = vec![0; self.planes() * slot.len()];
         for piece in self.pieces(slot.clone()) {
-            let row = chip.read_levels(block, piece.nth)?;
+            let row = chip
+                .native_levels()
+                .ok_or(ChipError::NoNativeLevels)?
+                .read_levels(block, piece.nth)?;
             let planes = row.chunks(row.len() / self.planes());
             for (cells, plane) in cells.chunks_mut(slot.len()).zip(planes) {
                 for (offset, bytes) in piece.parts.clone() {
@@ -124,7 +127,7 @@ impl Placement {
 
     fn raise(
         self,
-        chip: &mut Chip,
+        chip: &mut dyn Device,
         block: BlockId,
         slot: Range<usize>,
         cells: &[u8],
@@ -139,7 +142,9 @@ impl Placement {
                 offset: *offset,
                 cells,
             });
-            chip.raise(block, piece.nth, &spans, cause)?;
+            chip.native_levels_mut()
+                .ok_or(ChipError::NoNativeLevels)?
+                .raise(block, piece.nth, &spans, cause)?;
         }
         Ok(())
     }
@@ -150,7 +155,7 @@ impl Placement {
     /// one's. So if this may be its `first` program, they get an empty one on the way.
     pub fn program(
         self,
-        chip: &mut Chip,
+        chip: &mut dyn Device,
         block: BlockId,
         slot: Range<usize>,
         cells: Option<&[u8]>,

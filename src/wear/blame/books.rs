@@ -15,7 +15,7 @@ use super::report::{Ranking, Report, Session, Tally, Unsynced, clock_ms};
 use crate::Result;
 use crate::fs::{Attr, FileKind, Filesystem, InodeId};
 use crate::ftl::{Charge, Payer};
-use crate::nand::{Chip, Counter};
+use crate::nand::{Counter, Device};
 
 /// A payer is an inode, and a program in so many bits.
 const PROGRAM_BITS: u32 = u16::BITS;
@@ -179,7 +179,7 @@ impl Books {
 
 impl Blame {
     /// Without `accounts`, it keeps only the wear over time.
-    pub fn new(chip: &Chip, accounts: bool) -> Self {
+    pub fn new(chip: &dyn Device, accounts: bool) -> Self {
         Self {
             started: (Instant::now(), SystemTime::now()),
             odometer_at_start: Odometer::read(chip),
@@ -188,7 +188,7 @@ impl Blame {
         }
     }
 
-    fn erases(&self, chip: &Chip) -> u64 {
+    fn erases(&self, chip: &dyn Device) -> u64 {
         let erases = chip.count(Counter::Erases);
         erases.saturating_sub(self.odometer_at_start.erases)
     }

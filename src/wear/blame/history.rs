@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::nand::{Chip, Counter};
+use crate::nand::{Counter, Device};
 
 const MOST_MOMENTS: usize = 256;
 const FIRST_STEP: Duration = Duration::from_millis(5);
@@ -19,7 +19,7 @@ pub struct Odometer {
 }
 
 impl Odometer {
-    pub fn read(chip: &Chip) -> Self {
+    pub fn read(chip: &dyn Device) -> Self {
         Self {
             erases: chip.count(Counter::Erases),
             pages_spent: chip.count(Counter::PagesSpent),

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::nand::{Cause, Chip, Counter};
+use crate::nand::{Cause, Counter, Device};
 
 /// A group of counts that can be subtracted and, if each names its [`Counter`], read.
 macro_rules! counts {
@@ -24,7 +24,7 @@ macro_rules! counts {
         counts! { $(#[$doc])* $group { $($field),* } }
 
         impl $group {
-            pub(super) fn read(chip: &Chip) -> Self {
+            pub(super) fn read(chip: &dyn Device) -> Self {
                 Self { $($field: chip.count(Counter::$counter)),* }
             }
         }

@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize, Serializer};
 use crate::code::CodeSpec;
 use crate::fs::capacity;
 use crate::ftl::{Coding, Label};
-use crate::nand::{Access, BlockCounters, Cause, CellKind, Chip, ChipSpec, Counter};
+use crate::nand::{Access, BlockCounters, Cause, CellKind, Chip, ChipSpec, Counter, Device};
 use crate::slot::Slots;
 use crate::wear::blame::{self, Odometer, Ranking, Session};
 use crate::{Error, Result};
@@ -218,7 +218,7 @@ impl Snapshot {
     }
 
     /// Looks at an open chip. One that is writable counts the search for its label as reads.
-    pub fn of_chip(chip: &Chip, survey: Survey) -> Result<Self> {
+    pub fn of_chip(chip: &dyn Device, survey: Survey) -> Result<Self> {
         // One copy serves every sum, so that they agree even beside a running mount.
         let records = chip.block_counters()?;
         let total = |of: fn(&BlockCounters) -> u64| records.iter().map(of).sum();
@@ -237,7 +237,10 @@ impl Snapshot {
         let label = Label::find(chip).or_else(|_| Label::find(chip)).ok();
         let (label, profile) = (label.as_ref(), chip.profile());
         let coding = label.map(Label::coding);
-        let (cells, charge) = Cells::measure(chip, &records, label, survey)?;
+        let (cells, charge) = match chip.emulator() {
+            Some(chip) => Cells::measure(chip, &records, label, survey)?,
+            None => (Cells::default(), vec![None; records.len()]),
+        };
         let blocks = records.iter().zip(charge).map(|(record, charge)| Block {
             erases: record.erases,
             programs: record.programs(),

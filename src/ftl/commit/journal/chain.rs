@@ -5,14 +5,14 @@
 use std::collections::VecDeque;
 
 use super::frame::{Frame, Packing};
+use crate::Result;
 use crate::bytes::is_zero;
 use crate::compress::{COMMIT_BYTES, Deflater};
 use crate::ftl::blocks::media::Media;
 use crate::ftl::blocks::pool::Pool;
 use crate::ftl::format::layout::{FRAME_HEADER, SUCCESSORS};
-use crate::nand::{BlockId, Cause, Chip, ChipError, Counter, PageAddr, Profile};
+use crate::nand::{BlockId, Counter, Device, PageAddr, Profile};
 use crate::slot::{FrameCodec, LabelPages};
-use crate::{Error, Result};
 
 /// The most that the compressed commits of a chain expand to. It bounds the time of a mount.
 pub const CHAIN_BYTES: usize = 128 << 20;
@@ -26,8 +26,8 @@ pub struct Cost {
     pub flash: usize,
 }
 
-/// How frames are written on this chip.
-pub struct Pen {
+/// How commits are stored on this chip: in which frames, and at which level of compression.
+pub struct Encoding {
     pub frames: FrameCodec,
     pub level: Option<u8>,
 }
@@ -119,7 +119,7 @@ impl Chain {
     }
 
     /// Whether no mount has begun to write since the chain ended.
-    pub fn is_unopened(&self, chip: &Chip) -> Result<bool> {
+    pub fn is_unopened(&self, chip: &dyn Device) -> Result<bool> {
         let marker = self.marker(chip.profile());
         marker.map_or(Ok(false), |at| Ok(is_zero(&chip.read(at)?)))
     }
@@ -130,11 +130,8 @@ impl Chain {
         let Some(at) = self.marker(media.chip.profile()) else {
             return Ok(false);
         };
-        let charge = vec![0xFF; media.page_size()];
-        let programmed = match media.chip.program(at, &charge, Cause::Commit) {
-            Err(Error::Chip(ChipError::OutOfOrder(_) | ChipError::TooManyPrograms(_))) => None,
-            result => media.survive(result)?,
-        };
+        let programmed = media.chip.invalidate(at, 0);
+        let programmed = media.survive(programmed)?;
         self.ends_at(at.page + 1);
         Ok(programmed.is_some() && media.is_blank_from(at.block, self.page)?)
     }
@@ -151,9 +148,14 @@ impl Chain {
     }
 
     /// Compresses records, unless they fit one frame as they are.
-    fn pack(&mut self, pen: &Pen, profile: &Profile, records: &[u8]) -> Option<(Packing, Vec<u8>)> {
-        let (level, len) = (pen.level?, records.len());
-        if len + CRC_BYTES + FRAME_HEADER <= pen.frames.capacity()
+    fn pack(
+        &mut self,
+        encoding: &Encoding,
+        profile: &Profile,
+        records: &[u8],
+    ) -> Option<(Packing, Vec<u8>)> {
+        let (level, len) = (encoding.level?, records.len());
+        if len + CRC_BYTES + FRAME_HEADER <= encoding.frames.capacity()
             || len > COMMIT_BYTES.min(CHAIN_BYTES - self.expanded)
         {
             return None;
@@ -189,7 +191,7 @@ impl Chain {
     pub fn append(
         &mut self,
         media: &mut Media,
-        pen: &Pen,
+        encoding: &Encoding,
         records: &[u8],
         limit: u32,
         reserve: u32,
@@ -199,13 +201,15 @@ impl Chain {
         }
         self.look_ahead(&mut media.pool, reserve);
         let profile = media.chip.profile();
-        let packed = self.pack(pen, profile, records);
+        let packed = self.pack(encoding, profile, records);
         let (packing, mut body) = packed.unwrap_or_else(|| (Packing::Plain, records.to_vec()));
         let content = body.len();
         body.extend(crc32fast::hash(&body).to_le_bytes());
 
-        let (per_page, page_size) = (pen.frames.per_page(), profile.page_size);
-        let count = body.len().div_ceil(pen.frames.capacity() - FRAME_HEADER);
+        let (per_page, page_size) = (encoding.frames.per_page(), profile.page_size);
+        let count = body
+            .len()
+            .div_ceil(encoding.frames.capacity() - FRAME_HEADER);
         let pages = (self.frame + count).div_ceil(per_page);
         let beyond = pages - self.usable_pages(profile, self.page).take(pages).count();
         let more = beyond.div_ceil(profile.pages_per_block as usize);
@@ -214,11 +218,11 @@ impl Chain {
             return Ok(None);
         }
         self.broken = true;
-        let Some(skipped) = self.write(media, pen, packing, &body, reserve)? else {
+        let Some(skipped) = self.write(media, encoding, packing, &body, reserve)? else {
             return Ok(None);
         };
         (self.broken, self.commits, self.sealed) = (false, self.commits + 1, self.page);
-        if pen.level.is_some() {
+        if encoding.level.is_some() {
             media.chip.add(Counter::OfferedBytes, records.len() as u64);
             media.chip.add(Counter::PackedBytes, content as u64);
         }
@@ -230,13 +234,13 @@ impl Chain {
     fn write(
         &mut self,
         media: &mut Media,
-        pen: &Pen,
+        encoding: &Encoding,
         packing: Packing,
         body: &[u8],
         reserve: u32,
     ) -> Result<Option<u32>> {
-        let (per_page, mut skipped) = (pen.frames.per_page(), 0);
-        let payloads = body.chunks(pen.frames.capacity() - FRAME_HEADER);
+        let (per_page, mut skipped) = (encoding.frames.per_page(), 0);
+        let payloads = body.chunks(encoding.frames.capacity() - FRAME_HEADER);
         let (count, mut payloads) = (payloads.len() as u32, (0..).zip(payloads).peekable());
         while payloads.peek().is_some() {
             let next = self.usable_pages(media.chip.profile(), self.page).next();
@@ -272,8 +276,9 @@ impl Chain {
                 .map(frame)
                 .collect();
             let programmed =
-                pen.frames
-                    .program(&mut media.chip, block.page(page), self.frame, &batch);
+                encoding
+                    .frames
+                    .program(&mut *media.chip, block.page(page), self.frame, &batch);
             if media.survive(programmed)?.is_none() {
                 return Ok(None);
             }

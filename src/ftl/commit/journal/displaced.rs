@@ -5,10 +5,10 @@ use super::replay::{Replay, Sink};
 use crate::Result;
 use crate::error::Damage;
 use crate::ftl::format::label::{Format, Head};
-use crate::nand::{BlockId, Chip};
+use crate::nand::{BlockId, Device};
 
 /// Replays the newest journal, in the order of its frames' numbers.
-pub fn recover_displaced<S: Sink>(chip: &Chip, new_sink: impl Fn(&Format) -> S) -> Result<S> {
+pub fn recover_displaced<S: Sink>(chip: &dyn Device, new_sink: impl Fn(&Format) -> S) -> Result<S> {
     let mut heads = Head::scan(chip, 1).collect::<Result<Vec<Head>>>()?;
     // A copy may be newer than the journal, and know less. Version 1 went on from its copy.
     heads.sort_by_key(|head| (head.copy && head.version > 1, std::cmp::Reverse(head.epoch)));

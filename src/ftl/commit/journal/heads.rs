@@ -63,7 +63,7 @@ impl Labels {
         };
         if heads == Heads::Other && !std::mem::replace(&mut self.scanned_all, true) {
             // A cut may have left one there whose number must not be used again.
-            for head in Head::scan(&media.chip, 1) {
+            for head in Head::scan(&*media.chip, 1) {
                 let Head { block, epoch, .. } = head?;
                 self.epoch = self.epoch.max(epoch);
                 if !self.standing.contains(&(block, epoch)) {
@@ -97,7 +97,7 @@ impl Labels {
             let stays = keep.contains(&block)
                 || holds_state(media, frames, block, epoch)?
                     && !media.erase(block)?
-                    && Head::read(&media.chip, block)?.is_some();
+                    && Head::read(&*media.chip, block)?.is_some();
             self.standing.extend(stays.then_some((block, epoch)));
         }
         Ok(())
@@ -110,7 +110,7 @@ fn is_usual(media: &Media, block: BlockId) -> bool {
 
 /// Whether a block still has that label, and anything after it.
 fn holds_state(media: &Media, frames: &FrameCodec, block: BlockId, epoch: u32) -> Result<bool> {
-    if Head::read(&media.chip, block)?.is_none_or(|head| head.epoch != epoch)
+    if Head::read(&*media.chip, block)?.is_none_or(|head| head.epoch != epoch)
         || media.pool.live(block) > 0
     {
         return Ok(false);

@@ -24,7 +24,7 @@ use crate::ftl::table::record::{self, Stamp};
 use crate::nand::{BlockId, Counter, FORMAT_VERSION};
 use crate::slot::FrameCodec;
 use crate::{Error, Result};
-use chain::{Chain, Cost, Pen};
+use chain::{Chain, Cost, Encoding};
 pub(crate) use displaced::recover_displaced;
 use heads::Labels;
 pub(crate) use recover::{Found, Recovered, recover};
@@ -39,7 +39,7 @@ pub(crate) trait Source {
 }
 
 pub(crate) struct Journal {
-    pen: Pen,
+    encoding: Encoding,
     label: Label,
     labels: Labels,
     main: Option<Chain>,
@@ -47,14 +47,24 @@ pub(crate) struct Journal {
     copy: Option<(Chain, Vec<u8>)>,
     /// Blocks that recovery might read, and that the next checkpoint frees.
     stale: Vec<BlockId>,
-    /// `main` is as an unmount left it.
-    resumable: bool,
-    /// This mount has begun to write.
-    begun: bool,
-    /// Nothing follows the last commit, so damage to it would look like a cut.
-    unsealed: bool,
-    /// Recovery had to correct much, or to fall back on the copy.
-    strained: bool,
+    phase: Phase,
+}
+
+/// Where a journal is in the life of its mount.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// It is as an unmount left it, and can go on.
+    Resumable,
+    /// It cannot go on, as after a cut, or there is none yet. The first change begins a new one.
+    Ended,
+    /// Recovery had to correct much, or to fall back on the copy. A new one is due, even without
+    /// a change.
+    Strained,
+    /// This mount writes to it, and an empty commit follows the last one that held anything.
+    Sealed,
+    /// This mount writes to it. Nothing follows the last commit, so damage to that would look
+    /// like a cut.
+    Unsealed,
 }
 
 impl Found {
@@ -70,20 +80,23 @@ impl Journal {
     pub fn new(label: Label, frames: FrameCodec, found: Option<Found>) -> Self {
         let level = label.compression.level();
         let mut journal = Self {
-            pen: Pen { frames, level },
+            encoding: Encoding { frames, level },
             label,
             labels: Labels::default(),
             main: None,
             copy: None,
             stale: Vec::new(),
-            resumable: false,
-            begun: false,
-            unsealed: false,
-            strained: false,
+            phase: Phase::Ended,
         };
         if let Some(found) = found {
             journal.labels = Labels::found(&found);
-            (journal.resumable, journal.strained) = (found.resumable, found.strained);
+            journal.phase = match found {
+                Found { strained: true, .. } => Phase::Strained,
+                Found {
+                    resumable: true, ..
+                } => Phase::Resumable,
+                _ => Phase::Ended,
+            };
             journal.main = Some(found.chain);
             journal.copy = found.copy.map(|copy| (copy, Vec::new()));
         }
@@ -96,21 +109,25 @@ impl Journal {
     }
 
     pub fn has_begun(&self) -> bool {
-        self.begun
+        matches!(self.phase, Phase::Sealed | Phase::Unsealed)
     }
 
     pub fn is_unsealed(&self) -> bool {
-        self.unsealed
+        self.phase == Phase::Unsealed
     }
 
     pub fn is_strained(&self) -> bool {
-        self.strained
+        self.phase == Phase::Strained
     }
 
     /// Comes before a mount's first program or erase. Says whether the chip is sure to be as the
     /// last unmount left it.
     pub fn begin(&mut self, media: &mut Media, source: &dyn Source) -> Result<bool> {
-        let resumed = match self.main.as_mut().filter(|_| self.resumable) {
+        let resumed = match self
+            .main
+            .as_mut()
+            .filter(|_| self.phase == Phase::Resumable)
+        {
             Some(main) => main.reopen(media)?,
             None => false,
         };
@@ -126,7 +143,7 @@ impl Journal {
             self.main.iter_mut().for_each(|main| main.broken = true);
             self.checkpoint(media, source)?;
         }
-        self.begun = true;
+        self.phase = Phase::Sealed;
         Ok(resumed)
     }
 
@@ -146,7 +163,7 @@ impl Journal {
         let keep: Vec<BlockId> = chains
             .filter_map(|chain| chain.blocks.first().copied())
             .collect();
-        self.labels.purge(media, &self.pen.frames, &keep)
+        self.labels.purge(media, &self.encoding.frames, &keep)
     }
 
     /// Appends to the main chain, if it may grow by that much.
@@ -168,22 +185,25 @@ impl Journal {
             true => (terms.longest(main.checkpoint_blocks), terms.reserve),
             false => (u32::MAX, 0),
         };
-        let cost = main.append(media, &self.pen, records, limit, reserve)?;
+        let cost = main.append(media, &self.encoding, records, limit, reserve)?;
         if cost.is_some() {
             media.chip.flush()?;
-            self.unsealed = !records.is_empty();
+            self.phase = match records {
+                [] => Phase::Sealed,
+                _ => Phase::Unsealed,
+            };
         }
         Ok(cost)
     }
 
     /// Makes `records` durable, or else a checkpoint that includes them, which costs `None`.
-    /// If failed blocks leave no room for that, it calls `last_words` for one more commit.
+    /// If failed blocks leave no room for that, it calls `final_records` for one more commit.
     pub fn commit(
         &mut self,
         media: &mut Media,
         records: &[u8],
         source: &dyn Source,
-        last_words: impl FnOnce(&mut Pool) -> Vec<u8>,
+        final_records: impl FnOnce(&mut Pool) -> Vec<u8>,
     ) -> Result<Option<Cost>> {
         let terms = source.terms(&media.pool);
         if let Some((_, lacking)) = &mut self.copy {
@@ -199,7 +219,7 @@ impl Journal {
         match self.checkpoint(media, source) {
             Err(Error::WornOut) => {
                 let mut records = records.to_vec();
-                record::join(&mut records, &last_words(&mut media.pool));
+                record::join(&mut records, &final_records(&mut media.pool));
                 Ok(Some(
                     self.append(media, &records, terms, false)?
                         .ok_or(Error::WornOut)?,
@@ -219,7 +239,7 @@ impl Journal {
         second: &[u8],
     ) -> Result<Option<Chain>> {
         // A copy that a mount overlooked would go without its marker, and pass for the present.
-        while let Some(block) = self.labels.choose(media, &self.pen.frames, copy)? {
+        while let Some(block) = self.labels.choose(media, &self.encoding.frames, copy)? {
             let epoch = self
                 .labels
                 .epoch
@@ -240,7 +260,7 @@ impl Journal {
                 copy,
                 label,
             }
-            .write(&mut media.chip);
+            .write(&mut *media.chip);
             if media.survive(written)?.is_none() {
                 continue;
             }
@@ -255,7 +275,7 @@ impl Journal {
             };
             for records in [&source.snapshot(&media.pool), second] {
                 if chain
-                    .append(media, &self.pen, records, u32::MAX, reserve)?
+                    .append(media, &self.encoding, records, u32::MAX, reserve)?
                     .is_none()
                 {
                     break;
@@ -267,7 +287,7 @@ impl Journal {
                 return Ok(Some(chain));
             }
             // It may be whole although a program failed, so its label goes before its blocks do.
-            let stands = !media.erase(block)? && Head::read(&media.chip, block)?.is_some();
+            let stands = !media.erase(block)? && Head::read(&*media.chip, block)?.is_some();
             match stands && !copy {
                 true => self.stale.extend(chain.held()),
                 false => chain.release(&mut media.pool),
@@ -303,7 +323,7 @@ impl Journal {
             .drain(..)
             .for_each(|block| media.pool.release(block));
         self.labels.note_finished();
-        (self.unsealed, self.strained) = (false, false);
+        self.phase = Phase::Sealed;
         media.chip.add(Counter::Checkpoints, 1);
         Ok(())
     }
@@ -324,7 +344,7 @@ impl Journal {
             let limit = terms.longest(copy.checkpoint_blocks);
             record::join(lacking, last);
             if copy
-                .append(media, &self.pen, lacking, limit, terms.reserve)?
+                .append(media, &self.encoding, lacking, limit, terms.reserve)?
                 .is_none()
             {
                 self.drop_copy(&mut media.pool);
@@ -338,7 +358,7 @@ impl Journal {
         if let Some((copy, _)) = &mut self.copy
             && copy.marker(media.chip.profile()).is_none()
         {
-            copy.append(media, &self.pen, last, u32::MAX, terms.reserve)?;
+            copy.append(media, &self.encoding, last, u32::MAX, terms.reserve)?;
         }
         media.chip.flush()
     }
@@ -371,7 +391,7 @@ impl Journal {
                     .as_ref()
                     .and_then(|main| main.marker(media.chip.profile()));
                 if marker.is_some() && !media.pool.has_changed() {
-                    (self.begun, self.resumable) = (false, false);
+                    self.phase = Phase::Ended;
                     return Ok(());
                 }
             }
@@ -381,7 +401,7 @@ impl Journal {
                 done => done?,
             }
         }
-        (self.begun, self.resumable) = (false, false);
+        self.phase = Phase::Ended;
         Ok(())
     }
 }

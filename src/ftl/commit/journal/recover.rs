@@ -6,7 +6,7 @@ use crate::Result;
 use crate::error::Damage;
 use crate::ftl::format::label::{Format, Head, head_stride};
 use crate::ftl::table::record::Stamp;
-use crate::nand::{BlockId, Chip};
+use crate::nand::{BlockId, Device, FORMAT_VERSION};
 
 /// The numbers that each unmount has for its copy, and for those that it begins in failing blocks.
 const EPOCHS_OF_AN_UNMOUNT: u32 = 16;
@@ -48,7 +48,10 @@ struct Copy<'a> {
     strained: bool,
 }
 
-pub fn recover<S: Sink>(chip: &Chip, new_sink: impl Fn(&Format) -> S) -> Result<Recovered<S>> {
+pub fn recover<S: Sink>(
+    chip: &dyn Device,
+    new_sink: impl Fn(&Format) -> S,
+) -> Result<Recovered<S>> {
     let stride = head_stride(chip.spec());
     // A journal in another block counts once the older labels are gone, or are going: an erase
     // that was torn early leaves a label whose frames have wrong cells.
@@ -62,7 +65,7 @@ pub fn recover<S: Sink>(chip: &Chip, new_sink: impl Fn(&Format) -> S) -> Result<
 
 /// Also says whether the result needs no look into the other blocks.
 fn search<S: Sink>(
-    chip: &Chip,
+    chip: &dyn Device,
     stride: u32,
     new_sink: impl Fn(&Format) -> S,
 ) -> Result<Option<(Recovered<S>, bool)>> {
@@ -129,8 +132,10 @@ fn search<S: Sink>(
         };
 
     let strained = state.strained || used_copy || copy.as_ref().is_some_and(|copy| copy.strained);
-    let resumable =
-        version > 1 && !strained && state.is_closed() && state.chain.is_unopened(chip)?;
+    let resumable = version == FORMAT_VERSION
+        && !strained
+        && state.is_closed()
+        && state.chain.is_unopened(chip)?;
     let copy = copy.filter(|copy| resumable && copy.current && copy.stamp == state.sink.stamp());
     if !resumable {
         state.chain.successors.clear();
@@ -158,7 +163,7 @@ fn search<S: Sink>(
 }
 
 impl<'a> Copy<'a> {
-    fn new<S: Sink>(chip: &Chip, head: &'a Head, found: Replay<S>) -> Result<Self> {
+    fn new<S: Sink>(chip: &dyn Device, head: &'a Head, found: Replay<S>) -> Result<Self> {
         Ok(Self {
             head,
             stamp: found.sink.stamp(),

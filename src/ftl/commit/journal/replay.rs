@@ -14,7 +14,7 @@ use crate::compress::Inflater;
 use crate::error::Damage;
 use crate::ftl::format::label::Head;
 use crate::ftl::table::record::Stamp;
-use crate::nand::{BlockId, Chip, Counter};
+use crate::nand::{BlockId, Counter, Device};
 use crate::slot::{FrameCodec, LabelPages};
 
 /// What commits are replayed into.
@@ -45,13 +45,13 @@ pub struct Replay<S> {
 }
 
 impl<S: Sink> Replay<S> {
-    pub fn run(chip: &Chip, frames: &FrameCodec, head: &Head, sink: S) -> Result<Self> {
+    pub fn run(chip: &dyn Device, frames: &FrameCodec, head: &Head, sink: S) -> Result<Self> {
         Self::along(chip, frames, head, None, sink)
     }
 
     /// A `route` gives the blocks after the head's, in place of those that the frames name.
     pub fn along(
-        chip: &Chip,
+        chip: &dyn Device,
         frames: &FrameCodec,
         head: &Head,
         route: Option<&[BlockId]>,

@@ -10,9 +10,10 @@ use std::ops::Range;
 #[cfg(test)]
 use super::Event;
 use super::faults::Tear;
-use super::{BlockId, Cause, Chip, ChipError, Span, meter};
+use super::{Chip, record};
 use crate::Result;
 use crate::bytes::is_zero;
+use crate::nand::{BlockId, Cause, ChipError, NativeLevels, Span};
 
 fn xor(sum: &mut [u8], other: &[u8]) {
     sum.iter_mut().zip(other).for_each(|(a, b)| *a ^= b);
@@ -71,7 +72,7 @@ impl Chip {
         let width = pages[0].len();
         let mut levels = Vec::with_capacity(pages.len() * width);
         for page in pages {
-            levels.extend_from_slice(&self.backing.bytes(page.clone())?);
+            levels.extend_from_slice(&self.file.backing.bytes(page.clone())?);
         }
         for digit in (1..pages.len()).rev() {
             let (lower, higher) = levels.split_at_mut(digit * width);
@@ -83,35 +84,28 @@ impl Chip {
     fn set_levels(&mut self, pages: &[Range<usize>], levels: &[u8]) -> Result<()> {
         for (digit, page) in pages.iter().enumerate() {
             let (own, higher) = levels[digit * page.len()..].split_at(page.len());
-            let cells = self.backing.bytes_mut(page.clone())?;
+            let cells = self.file.backing.bytes_mut(page.clone())?;
             cells.copy_from_slice(own);
             xor(cells, higher);
         }
         Ok(())
     }
+}
 
-    /// The levels of a row's cells, at the cost of reading each of its pages.
-    pub fn read_levels(&self, block: BlockId, row: u32) -> Result<Vec<u8>> {
+impl NativeLevels for Chip {
+    fn read_levels(&self, block: BlockId, row: u32) -> Result<Vec<u8>> {
         self.check_power()?;
         let pages = self.row_bytes(block, row, 0..self.profile().raw_page())?;
         self.count_reads(pages.len());
         self.levels_in(&pages)
     }
 
-    /// Raises parts of a row to the levels that `spans` give, as planes of equal length. It is
-    /// one operation, at the cost of a program of each page. A refused raise changes nothing.
-    pub fn raise(
-        &mut self,
-        block: BlockId,
-        row: u32,
-        spans: &[Span<'_>],
-        cause: Cause,
-    ) -> Result<()> {
+    fn raise(&mut self, block: BlockId, row: u32, spans: &[Span<'_>], cause: Cause) -> Result<()> {
         let rows = self.profile().rows();
         let whole = self.row_bytes(block, row, 0..self.profile().raw_page())?;
         let (bits, last) = (whole.len(), block.page(rows.page(row, rows.bits() - 1)));
         // Last pages follow each other as their rows do, so their order is that of the rows.
-        self.referee(last, &[], whole[0].clone())?;
+        self.check_turn(last)?;
         if bits == 1 || !self.spec().limit_lifted {
             return Err(ChipError::NoNativeLevels.into());
         }
@@ -132,13 +126,13 @@ impl Chip {
         self.record_event(|| Event::Raise(block, row, Span::recorded(spans)));
         let reprogram = parts.iter().any(|(_, old, _)| !is_zero(old));
         for page in whole {
-            self.backing.claim(page)?;
+            self.file.backing.claim(page)?;
         }
         let mut failing = false;
         for page in rows.pages(row) {
             failing = self.count_program(block.page(page), reprogram, cause)?;
         }
-        self.set_flags(block, meter::RAISED)?;
+        self.file.set_flags(block, record::RAISED)?;
 
         let mut fault = self.fault(block, failing)?;
         for (pages, old, new) in parts {

@@ -11,73 +11,23 @@
 use std::ops::Range;
 use std::path::Path;
 
-use serde::{Deserialize, Serialize};
-
-use super::meter::RECORD_COUNTERS;
-use super::{BlockId, Profile};
+use super::record::RECORD_COUNTERS;
 use crate::bytes::Reader;
 use crate::error::Damage;
-use crate::units::format_size;
+use crate::nand::{BlockId, ChipSpec, FORMAT_VERSION};
 use crate::{Error, Result};
 
-/// The version of everything stored: the image file and the structures on the chip.
-pub const FORMAT_VERSION: u32 = 2;
 pub(super) const METER: usize = 2048;
 pub(super) const HEADER_BYTES: usize = 4096;
 pub const IMAGE_MAGIC: &[u8; 8] = b"CFLASHFS";
-/// These keep the mapping table within a few hundred MiB, and its entries within 32 bits.
-const MAX_PAGES: u64 = 1 << 26;
-const MAX_BLOCKS: u64 = 1 << 21;
-
-/// One chip.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct ChipSpec {
-    pub profile: Profile,
-    pub blocks: u32,
-    /// A page may be programmed any number of times, as rewrite codes assume.
-    pub limit_lifted: bool,
-}
 
 impl ChipSpec {
-    /// A chip with `size` bytes of data area, rounded down to whole blocks.
-    pub fn new(profile: Profile, size: u64, limit_lifted: bool) -> Result<Self> {
-        profile.validate().map_err(Error::Invalid)?;
-        let (block, max) = (profile.block_size(), Self::max_size(&profile));
-        if !(block..=max).contains(&size) {
-            let [size, block, max] = [size, block, max].map(format_size);
-            let name = &profile.name;
-            return Err(Error::Invalid(format!(
-                "a size of {size} is impossible; a {name} chip has from {block} to {max}"
-            )));
-        }
-        Ok(Self {
-            blocks: (size / block) as u32,
-            profile,
-            limit_lifted,
-        })
-    }
-
-    /// The largest data area that a chip of this profile may have.
-    pub fn max_size(profile: &Profile) -> u64 {
-        (MAX_PAGES / u64::from(profile.pages_per_block)).min(MAX_BLOCKS) * profile.block_size()
-    }
-
-    /// The bytes of the data area.
-    pub fn size(&self) -> u64 {
-        u64::from(self.blocks) * self.profile.block_size()
-    }
-
-    /// The programs that a page takes between erases, if there is a limit.
-    pub fn program_limit(&self) -> Option<u8> {
-        (!self.limit_lifted).then_some(self.profile.program_limit)
-    }
-
     /// A power of two, so that a record that fits a host page lies in one, and a crash keeps it whole.
     fn record_bytes(&self) -> usize {
         (RECORD_COUNTERS + self.profile.pages_per_block as usize).next_power_of_two()
     }
 
-    pub(super) fn record(&self, block: BlockId) -> Range<usize> {
+    pub(in crate::nand) fn record(&self, block: BlockId) -> Range<usize> {
         let start = HEADER_BYTES + block.index() * self.record_bytes();
         start..start + RECORD_COUNTERS + self.profile.pages_per_block as usize
     }
@@ -108,7 +58,12 @@ impl ChipSpec {
     }
 
     /// Reads the first bytes of a file of `len` bytes.
-    pub(super) fn from_header(header: &[u8], len: u64, path: &Path) -> Result<Self> {
+    pub(super) fn from_header(
+        header: &[u8],
+        len: u64,
+        path: &Path,
+        length: super::Length,
+    ) -> Result<Self> {
         let path = path.display();
         let Some(fields) = header.strip_prefix(IMAGE_MAGIC) else {
             return Err(Error::Invalid(format!(
@@ -140,8 +95,8 @@ impl ChipSpec {
         let size = stored.size();
         let spec =
             Self::new(stored.profile, size, stored.limit_lifted).map_err(|_| fields.malformed())?;
-        if len < spec.image_bytes() as u64 {
-            return Err(truncated(&spec.image_bytes().to_string()));
+        if len < length(&spec) as u64 {
+            return Err(truncated(&length(&spec).to_string()));
         }
         Ok(spec)
     }

@@ -1,37 +1,31 @@
-//! Read, program and erase, under the rules of NAND.
+//! The emulator: cells in a mapped file, the rules of NAND, a clock and faults.
+//!
+//! It refuses whatever a real chip forbids, so every wear figure is that of a legal sequence of
+//! operations.
+
+pub mod ageing;
+mod device;
+mod faults;
+mod marks;
+mod native;
+#[cfg(test)]
+mod tests;
 
 use std::borrow::Cow;
 use std::fs::{File, OpenOptions};
-use std::io::Read;
 use std::ops::Range;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use super::backing::Backing;
-use super::faults::{self, PowerCut, Tear};
-use super::header::HEADER_BYTES;
-use super::meter::{self, RECORD_COUNTERS};
-use super::{BlockCounters, BlockId, Cause, ChipError, ChipSpec, Counter, PageAddr, Profile, lock};
+use super::counters::CounterFile;
+use super::counters::record::{self, RECORD_COUNTERS};
+use super::{
+    Access, BlockCounters, BlockId, Cause, ChipError, ChipSpec, Counter, PageAddr, Profile, Span,
+    lock,
+};
 use crate::bytes::is_zero;
 use crate::{Error, Result};
-
-/// How an image is opened.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    /// As its only user.
-    Write,
-    /// Beside other readers. Not even the counters change.
-    Read,
-    /// Without a lock, so perhaps beside a running mount: cells may change under a read.
-    Observe,
-}
-
-/// The charge that part of a page shall have. Offsets run on into the spare area.
-#[derive(Clone, Copy)]
-pub struct Span<'a> {
-    pub offset: usize,
-    pub cells: &'a [u8],
-}
+use faults::{PowerCut, Tear};
 
 /// An operation that a test has recorded, to replay it up to a cut.
 #[cfg(test)]
@@ -48,30 +42,25 @@ pub(crate) enum Event {
 
 #[cfg(test)]
 impl Span<'_> {
-    pub(super) fn recorded(spans: &[Self]) -> Vec<(usize, Vec<u8>)> {
+    fn recorded(spans: &[Self]) -> Vec<(usize, Vec<u8>)> {
         spans.iter().map(|s| (s.offset, s.cells.to_vec())).collect()
     }
 }
 
 /// An emulated NAND chip.
 pub struct Chip {
-    spec: ChipSpec,
-    pub(super) backing: Backing,
+    file: CounterFile,
     host_sync: bool,
     cut: Option<PowerCut>,
     powered: bool,
-    /// For each block, whether it has been erased since the chip was opened.
-    begun: Vec<bool>,
     #[cfg(test)]
     pub(crate) events: parking_lot::Mutex<Option<Vec<Event>>>,
 }
 
 impl Chip {
-    fn new(spec: ChipSpec, backing: Backing) -> Self {
+    fn new(file: CounterFile) -> Self {
         Self {
-            begun: vec![false; spec.blocks as usize],
-            spec,
-            backing,
+            file,
             host_sync: true,
             cut: None,
             powered: true,
@@ -80,30 +69,19 @@ impl Chip {
         }
     }
 
-    fn with_header(mut self) -> Result<Self> {
-        let header = self.spec.to_header()?;
-        self.backing
-            .bytes_mut(0..header.len())?
-            .copy_from_slice(&header);
-        Ok(self)
-    }
-
     /// A blank chip that lives in memory.
     pub fn in_memory(spec: ChipSpec) -> Result<Self> {
-        let backing = Backing::anonymous(spec.image_bytes())?;
-        Self::new(spec, backing).with_header()
+        CounterFile::in_memory(spec, ChipSpec::image_bytes).map(Self::new)
     }
 
     /// Makes a blank chip in `file`, which is empty. `path` names it in messages.
     pub fn create(file: File, path: &Path, spec: ChipSpec, sparse: bool) -> Result<Self> {
         lock::acquire(&file, path, true)?;
-        let len = spec.image_bytes();
-        file.set_len(len as u64).map_err(Error::host(path))?;
-        let mut backing = Backing::of_file(file, path, len, true)?;
+        let mut file = CounterFile::create(file, path, spec, ChipSpec::image_bytes)?;
         if !sparse {
-            backing.claim(0..len)?;
+            file.backing.claim(0..file.spec.image_bytes())?;
         }
-        Self::new(spec, backing).with_header()
+        Ok(Self::new(file))
     }
 
     /// Opens an image. A file that is refused is left untouched.
@@ -125,53 +103,36 @@ impl Chip {
         if access != Access::Observe {
             lock::acquire(&file, path, writable)?;
         }
-        let mut header = Vec::new();
-        (&file)
-            .take(HEADER_BYTES as u64)
-            .read_to_end(&mut header)
-            .map_err(Error::host(path))?;
-        let len = file.metadata().map_err(Error::host(path))?.len();
-        let spec = ChipSpec::from_header(&header, len, path)?;
-        let backing = Backing::of_file(file, path, spec.image_bytes(), writable)?;
-        Ok(Self::new(spec, backing))
+        CounterFile::open(file, path, access, ChipSpec::image_bytes).map(Self::new)
     }
 
     pub fn spec(&self) -> &ChipSpec {
-        &self.spec
+        &self.file.spec
     }
 
     pub fn profile(&self) -> &Profile {
-        &self.spec.profile
+        &self.file.spec.profile
     }
 
     pub fn writable(&self) -> bool {
-        self.backing.writable()
+        self.file.backing.writable()
     }
 
     /// Where `bytes` of a block, counted over its pages and spare areas, lie in the image.
-    pub(super) fn locate(
-        &self,
-        block: BlockId,
-        bytes: Range<usize>,
-    ) -> Result<Range<usize>, ChipError> {
-        if block.0 >= self.spec.blocks
+    fn locate(&self, block: BlockId, bytes: Range<usize>) -> Result<Range<usize>, ChipError> {
+        if block.0 >= self.file.spec.blocks
             || bytes.start > bytes.end
             || bytes.end > self.profile().raw_block()
         {
             return Err(ChipError::OutOfRange);
         }
-        let base = self.spec.cells_offset(block);
+        let base = self.file.spec.cells_offset(block);
         Ok(base + bytes.start..base + bytes.end)
     }
 
     fn page_bytes(&self, page: u32) -> Range<usize> {
         let raw = self.profile().raw_page();
         page as usize * raw..(page as usize + 1) * raw
-    }
-
-    fn record_mut(&mut self, block: BlockId) -> Result<&mut [u8]> {
-        self.locate(block, 0..0)?;
-        self.backing.bytes_mut(self.spec.record(block))
     }
 
     fn tick(&self, micros: f64) {
@@ -201,7 +162,7 @@ impl Chip {
         Ok(cells)
     }
 
-    pub(super) fn count_reads(&self, pages: usize) {
+    fn count_reads(&self, pages: usize) {
         self.add(Counter::Reads, pages as u64);
         self.tick(self.profile().read_us * pages as f64);
     }
@@ -213,15 +174,23 @@ impl Chip {
 
     /// Programs parts of a page in one operation. A refused program changes nothing.
     pub fn program_spans(&mut self, at: PageAddr, spans: &[Span<'_>], cause: Cause) -> Result<()> {
+        self.locate(at.block, self.page_bytes(at.page))?;
+        self.check_turn(at)?;
+        self.charge(at, spans, cause)
+    }
+
+    /// A program that only physics binds, and not the datasheet.
+    pub(crate) fn charge(&mut self, at: PageAddr, spans: &[Span<'_>], cause: Cause) -> Result<()> {
         let page = self.locate(at.block, self.page_bytes(at.page))?;
-        let reprogram = self.referee(at, spans, page.clone())?;
+        self.usable_record(at.block)?;
+        let reprogram = self.check_charge(at, spans, page.clone())?;
         #[cfg(test)]
         self.record_event(|| Event::Program(at, Span::recorded(spans)));
-        self.backing.claim(page.clone())?;
+        self.file.backing.claim(page.clone())?;
         let failing = self.count_program(at, reprogram, cause)?;
 
         let mut fault = self.fault(at.block, failing)?;
-        let cells = self.backing.bytes_mut(page.clone())?;
+        let cells = self.file.backing.bytes_mut(page.clone())?;
         for span in spans {
             let cells = &mut cells[span.offset..][..span.cells.len()];
             match &mut fault {
@@ -239,28 +208,11 @@ impl Chip {
     }
 
     /// Counts a program, and says whether its block is to fail it.
-    pub(super) fn count_program(
-        &mut self,
-        at: PageAddr,
-        reprogram: bool,
-        cause: Cause,
-    ) -> Result<bool> {
-        let record = self.record_mut(at.block)?;
-        let failing = meter::word(record, meter::FLAGS) & meter::FAILING != 0;
-        let count = &mut record[RECORD_COUNTERS + at.page as usize];
-        *count = count.saturating_add(1);
-        let spent = (at.page + 1).saturating_sub(meter::word(record, meter::TOP));
-        meter::update(record, meter::TOP, |top| top.max(at.page + 1));
-        meter::bump(record, meter::PROGRAMS + cause as usize);
-        if reprogram {
-            meter::bump(record, meter::REPROGRAMS);
-        }
-        self.add(Counter::PagesSpent, spent.into());
-        if cause == Cause::Commit {
-            self.add(Counter::JournalPages, spent.into());
-        }
+    fn count_program(&mut self, at: PageAddr, reprogram: bool, cause: Cause) -> Result<bool> {
+        self.file.note_program(at, reprogram, cause)?;
+        let flags = record::word(self.file.record_mut(at.block)?, record::FLAGS);
         self.tick(self.profile().program_us);
-        Ok(failing)
+        Ok(flags & record::FAILING != 0)
     }
 
     /// Cells that stop between two levels read wrongly in their earlier pages too. Only those
@@ -270,7 +222,7 @@ impl Chip {
         let (row, bit) = rows.locate(at.page);
         for page in rows.pages(row).take(bit as usize) {
             let page = self.locate(at.block, self.page_bytes(page))?;
-            let cells = self.backing.bytes_mut(page)?;
+            let cells = self.file.backing.bytes_mut(page)?;
             for span in spans {
                 let cells = &mut cells[span.offset..][..span.cells.len()];
                 tear.apply(cells, |at, old| !old & span.cells[at]);
@@ -279,26 +231,27 @@ impl Chip {
         Ok(())
     }
 
-    /// Checks a program against the rules, and says whether it goes over charged cells.
-    pub(super) fn referee(
-        &self,
-        at: PageAddr,
-        spans: &[Span<'_>],
-        page: Range<usize>,
-    ) -> Result<bool> {
+    /// Checks the datasheet's rules: the order of first programs, and the number of programs.
+    fn check_turn(&self, at: PageAddr) -> Result<()> {
         let record = self.usable_record(at.block)?;
         let count = record[RECORD_COUNTERS + at.page as usize];
-        if count == 0 && at.page < meter::word(&record, meter::TOP) {
+        if count == 0 && at.page < record::word(&record, record::TOP) {
             return Err(ChipError::OutOfOrder(at).into());
         }
         if self
+            .file
             .spec
             .program_limit()
             .is_some_and(|limit| count >= limit)
         {
             return Err(ChipError::TooManyPrograms(at).into());
         }
-        let cells = self.backing.bytes(page)?;
+        Ok(())
+    }
+
+    /// Checks that a program lowers no charge, and says whether it goes over charged cells.
+    fn check_charge(&self, at: PageAddr, spans: &[Span<'_>], page: Range<usize>) -> Result<bool> {
+        let cells = self.file.backing.bytes(page)?;
         let mut charged = false;
         for span in spans {
             let old = cells
@@ -325,8 +278,8 @@ impl Chip {
         if !self.writable() {
             return Err(ChipError::ReadOnly.into());
         }
-        let record = self.backing.bytes(self.spec.record(block))?;
-        if meter::word(&record, meter::FLAGS) & meter::FACTORY_BAD != 0 {
+        let record = self.file.backing.bytes(self.file.spec.record(block))?;
+        if record::word(&record, record::FLAGS) & record::FACTORY_BAD != 0 {
             return Err(ChipError::FactoryBad(block).into());
         }
         Ok(record)
@@ -336,42 +289,24 @@ impl Chip {
     pub fn erase(&mut self, block: BlockId) -> Result<()> {
         let cells = self.locate(block, 0..self.profile().raw_block())?;
         let record = self.usable_record(block)?;
-        let worn = meter::word(&record, meter::ERASES)
+        let worn = record::word(&record, record::ERASES)
             >= faults::lifetime(self.profile().endurance, block);
-        let failing = worn || meter::word(&record, meter::FLAGS) & meter::FAILING != 0;
+        let failing = worn || record::word(&record, record::FLAGS) & record::FAILING != 0;
         #[cfg(test)]
         self.record_event(|| Event::Erase(block));
-        self.backing.prefault(cells.clone())?;
-        meter::bump(self.record_mut(block)?, meter::ERASES);
-        self.add(Counter::Erases, 1);
+        self.file.backing.prefault(cells.clone())?;
+        self.file.note_erase(block)?;
         self.tick(self.profile().erase_us);
         if let Some((mut tear, error)) = self.fault(block, failing)? {
-            tear.apply(self.backing.bytes_mut(cells)?, |_, _| 0);
+            tear.apply(self.file.backing.bytes_mut(cells)?, |_, _| 0);
             return Err(error.into());
         }
-        self.backing.bytes_mut(cells)?.fill(0);
-        let pages = self.profile().pages_per_block;
-        // What an earlier mount left blank is not this one's waste.
-        let begun = std::mem::replace(&mut self.begun[block.index()], true);
-        let record = self.record_mut(block)?;
-        let blank = pages.saturating_sub(meter::word(record, meter::TOP)) * u32::from(begun);
-        let slot_writes = meter::word(record, meter::SLOT_WRITES);
-        record[RECORD_COUNTERS..].fill(0);
-        meter::update(record, meter::TOP, |_| 0);
-        meter::update(record, meter::FLAGS, |flags| flags & !meter::RAISED);
-        meter::update(record, meter::SLOT_WRITES, |_| 0);
-        self.add(Counter::PagesSpent, blank.into());
-        self.add(Counter::SlotCycles, (slot_writes > 0).into());
-        self.add(Counter::SlotCycleWrites, slot_writes.into());
-        Ok(())
+        self.file.backing.bytes_mut(cells)?.fill(0);
+        self.file.note_blank(block)
     }
 
     /// Whether the operation that starts now is torn, and the error that it ends in.
-    pub(super) fn fault(
-        &mut self,
-        block: BlockId,
-        failing: bool,
-    ) -> Result<Option<(Tear, ChipError)>> {
+    fn fault(&mut self, block: BlockId, failing: bool) -> Result<Option<(Tear, ChipError)>> {
         if let Some(cut) = &mut self.cut {
             cut.countdown = cut.countdown.saturating_sub(1);
             if cut.countdown == 0 {
@@ -382,7 +317,8 @@ impl Chip {
         if !failing {
             return Ok(None);
         }
-        self.set_flags(block, meter::FAILING | meter::FAILED)?;
+        self.file
+            .set_flags(block, record::FAILING | record::FAILED)?;
         Ok(Some((Tear::new(block.0.into()), ChipError::Failed(block))))
     }
 
@@ -392,7 +328,7 @@ impl Chip {
         #[cfg(test)]
         self.record_event(|| Event::Flush);
         if self.host_sync {
-            self.backing.flush()
+            self.file.backing.flush()
         } else {
             Ok(())
         }
@@ -403,77 +339,34 @@ impl Chip {
         self.host_sync = host_sync;
     }
 
-    /// Tells other programs to wait for the image, and not to give up.
-    pub fn announce_closing(&self) {
-        if let Some(file) = self.backing.file() {
-            lock::mark_busy(file, false);
-        }
-    }
-
-    /// Gives up a reader's lock so that `open` can take the writer's, and takes it back if that fails.
-    pub fn make_way<T>(&self, open: impl FnOnce() -> Result<T>) -> Result<T> {
-        match self.backing.file() {
-            Some(file) => lock::make_way(file, open),
-            None => open(),
-        }
+    pub(super) fn locked_file(&self) -> Option<&File> {
+        self.file.backing.file()
     }
 }
 
 /// The instruments. They cost no chip time.
 impl Chip {
     pub fn count(&self, counter: Counter) -> u64 {
-        self.backing.count(counter)
+        self.file.backing.count(counter)
     }
 
     pub fn add(&self, counter: Counter, amount: u64) {
-        self.backing.add(counter, amount);
-    }
-
-    pub fn note_slot_write(&mut self, block: BlockId) -> Result<()> {
-        meter::bump(self.record_mut(block)?, meter::SLOT_WRITES);
-        self.add(Counter::SlotWrites, 1);
-        Ok(())
-    }
-
-    pub fn note_code(&mut self, block: BlockId, code: u8) -> Result<()> {
-        meter::update(self.record_mut(block)?, meter::CODE, |_| code.into());
-        Ok(())
+        self.file.backing.add(counter, amount);
     }
 
     /// The counters of every block.
     pub fn block_counters(&self) -> Result<Vec<BlockCounters>> {
-        self.map_records(BlockCounters::from_record)
-    }
-
-    /// Reads the records in batches, since each read of a sparse image is a system call.
-    pub(super) fn map_records<T>(&self, read: impl Fn(&[u8]) -> T) -> Result<Vec<T>> {
-        let mut all = Vec::with_capacity(self.spec.blocks as usize);
-        for first in (0..self.spec.blocks).step_by(1024) {
-            let end = BlockId(self.spec.blocks.min(first + 1024));
-            let (one, end) = (
-                self.spec.record(BlockId(first)),
-                self.spec.record(end).start,
-            );
-            let records = self.backing.bytes(one.start..end)?;
-            let records = records.chunks(one.len().next_power_of_two());
-            all.extend(records.map(|record| read(&record[..one.len()])));
-        }
-        Ok(all)
+        self.file.block_counters()
     }
 
     /// Looks at a stretch of a block without counting a read.
     pub fn peek(&self, block: BlockId, bytes: Range<usize>) -> Result<Cow<'_, [u8]>> {
-        self.backing.bytes(self.locate(block, bytes)?)
+        self.file.backing.bytes(self.locate(block, bytes)?)
     }
 }
 
 /// Faults.
 impl Chip {
-    pub(super) fn set_flags(&mut self, block: BlockId, flags: u32) -> Result<()> {
-        meter::update(self.record_mut(block)?, meter::FLAGS, |old| old | flags);
-        Ok(())
-    }
-
     /// Tears the `nth` program or erase from now, counted from 1, and then fails all I/O.
     pub fn cut_power_at(&mut self, nth: u64, seed: u64) {
         self.cut = Some(PowerCut {
@@ -490,19 +383,19 @@ impl Chip {
     pub fn fail_block(&mut self, block: BlockId) -> Result<()> {
         #[cfg(test)]
         self.record_event(|| Event::Fail(block));
-        self.set_flags(block, meter::FAILING)
+        self.file.set_flags(block, record::FAILING)
     }
 
     /// A block's cells, for physics that no rule binds: flipped bits and leaking charge.
     pub fn disturb(&mut self, block: BlockId) -> Result<&mut [u8]> {
         let cells = self.locate(block, 0..self.profile().raw_block())?;
-        self.backing.bytes_mut(cells)
+        self.file.backing.bytes_mut(cells)
     }
 }
 
 #[cfg(test)]
 impl Chip {
-    pub(super) fn record_event(&self, event: impl FnOnce() -> Event) {
+    fn record_event(&self, event: impl FnOnce() -> Event) {
         if let Some(events) = self.events.lock().as_mut() {
             events.push(event());
         }
@@ -510,6 +403,6 @@ impl Chip {
 
     /// The whole image of a chip in memory.
     pub(crate) fn image(&mut self) -> &mut [u8] {
-        self.backing.whole()
+        self.file.backing.whole()
     }
 }

@@ -11,17 +11,17 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use memmap2::{Advice, MmapOptions, MmapRaw};
 
 use super::header::{HEADER_BYTES, METER};
-use super::meter::Counter;
+use crate::nand::{Access, ChipError, Counter};
 use crate::{Error, Result};
 
 /// Host space is claimed in pieces of this size.
 const GRANULE: usize = 256 << 10;
 
-pub(super) struct Backing {
+pub struct Backing {
     map: MmapRaw,
     file: Option<File>,
     path: PathBuf,
-    writable: bool,
+    access: Access,
     /// For a file with holes: the granules that are known to have none.
     claimed: Option<Vec<bool>>,
 }
@@ -38,12 +38,13 @@ impl Backing {
             map: map.into(),
             file: None,
             path,
-            writable: true,
+            access: Access::Write,
             claimed: None,
         })
     }
 
-    pub fn of_file(file: File, path: &Path, len: usize, writable: bool) -> Result<Self> {
+    pub fn of_file(file: File, path: &Path, len: usize, access: Access) -> Result<Self> {
+        let writable = access == Access::Write;
         let mut options = MmapOptions::new();
         options.len(len);
         let map = if writable {
@@ -58,7 +59,7 @@ impl Backing {
             map,
             file: Some(file),
             path: path.to_owned(),
-            writable,
+            access,
             claimed,
         };
         if writable {
@@ -71,8 +72,12 @@ impl Backing {
         self.file.as_ref()
     }
 
+    pub fn access(&self) -> Access {
+        self.access
+    }
+
     pub fn writable(&self) -> bool {
-        self.writable
+        self.access == Access::Write
     }
 
     fn granules(range: &Range<usize>) -> Range<usize> {
@@ -105,8 +110,10 @@ impl Backing {
 
     pub fn bytes(&self, range: Range<usize>) -> Result<Cow<'_, [u8]>> {
         self.check(&range);
-        if let (Some(claimed), Some(file)) = (&self.claimed, &self.file)
-            && claimed[Self::granules(&range)].contains(&false)
+        let holes = |claimed: &Vec<bool>| claimed[Self::granules(&range)].contains(&false);
+        // An observer gets a copy, since a mount may be writing these bytes.
+        if let Some(file) = &self.file
+            && (self.access == Access::Observe || self.claimed.as_ref().is_some_and(holes))
         {
             let mut bytes = vec![0; range.len()];
             file.read_exact_at(&mut bytes, range.start as u64)
@@ -114,7 +121,7 @@ impl Backing {
             return Ok(Cow::Owned(bytes));
         }
         // SAFETY: the range is inside the mapping, and changing it here takes `&mut self`.
-        // Only an observer shares the file with a writer, and it trusts no byte.
+        // The image's lock keeps every other writer out.
         Ok(Cow::Borrowed(unsafe {
             std::slice::from_raw_parts(self.map.as_ptr().add(range.start), range.len())
         }))
@@ -122,8 +129,8 @@ impl Backing {
 
     pub fn bytes_mut(&mut self, range: Range<usize>) -> Result<&mut [u8]> {
         self.check(&range);
-        if !self.writable {
-            return Err(super::ChipError::ReadOnly.into());
+        if !self.writable() {
+            return Err(ChipError::ReadOnly.into());
         }
         self.claim(range.clone())?;
         // SAFETY: the range is inside a writable mapping, and `&mut self` and the image's lock
@@ -170,13 +177,13 @@ impl Backing {
     }
 
     pub fn add(&self, counter: Counter, amount: u64) {
-        if self.writable && amount > 0 {
+        if self.writable() && amount > 0 {
             self.counter(counter).fetch_add(amount, Relaxed);
         }
     }
 
     pub fn flush(&self) -> Result<()> {
-        if self.file.is_some() && self.writable {
+        if self.file.is_some() && self.writable() {
             self.map.flush().map_err(Error::host(&self.path))?;
         }
         Ok(())

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::{BlockId, Chip, charge_of_level, level_of_charge};
+use super::Chip;
+use crate::nand::{BlockId, charge_of_level, level_of_charge};
 use crate::{Error, Result};
 
 pub const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);

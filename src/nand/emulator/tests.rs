@@ -1,5 +1,4 @@
 use super::*;
-use crate::Error;
 
 const BLOCK: BlockId = BlockId(1);
 
@@ -136,7 +135,7 @@ fn a_block_fails_soon_after_its_endurance() {
 
 #[test]
 fn an_impossible_profile_is_named_with_its_range() {
-    let text = include_str!("../../images/slc-2k.toml");
+    let text = include_str!("../../../images/slc-2k.toml");
     let error = Profile::parse(&text.replace("2048", "3000")).unwrap_err();
     assert_eq!(
         error,
