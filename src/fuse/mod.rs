@@ -6,7 +6,7 @@
 mod attach;
 mod caller;
 mod calls;
-mod convert;
+pub(crate) mod convert;
 mod listeners;
 mod loop_device;
 mod options;

@@ -28,7 +28,7 @@ pub(super) fn host_id(metadata: &std::fs::Metadata) -> HostId {
     (metadata.dev(), metadata.ino())
 }
 
-pub(super) struct Cursor {
+pub(crate) struct Cursor {
     dir: File,
     /// The parent, right after a step down: a folder that may not be searched has no `..`.
     parent: Option<File>,

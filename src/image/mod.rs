@@ -1,7 +1,7 @@
 //! Images without a mount: made from a folder or a dump, listed, and turned back into either.
 
 mod create;
-mod cursor;
+pub(crate) mod cursor;
 mod dump;
 #[cfg(feature = "cli")]
 mod flags;
@@ -13,7 +13,7 @@ mod load;
 mod pack;
 mod restore;
 mod room;
-mod source;
+pub(crate) mod source;
 mod unpack;
 
 pub use create::{FormatOptions, NewImage, follow};

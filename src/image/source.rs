@@ -20,7 +20,7 @@ use crate::fs::join_time;
 use crate::{FileKind, NewFile, Result, SetAttr};
 
 /// One file of the host.
-pub(super) struct Source {
+pub(crate) struct Source {
     pub new: NewFile,
     pub attr: SetAttr,
     pub xattrs: Vec<(OsString, Vec<u8>)>,
@@ -39,7 +39,7 @@ fn version(stat: &Metadata) -> Version {
 }
 
 /// A step of the walk. Numbers are places in [`Tree::files`].
-pub(super) enum Step {
+pub(crate) enum Step {
     /// A file's first name. The steps after a directory's are inside it.
     Make(OsString, usize),
     /// A later name.
@@ -48,7 +48,7 @@ pub(super) enum Step {
     Leave,
 }
 
-pub(super) struct Tree {
+pub(crate) struct Tree {
     /// The root comes first.
     pub files: Vec<Source>,
     pub steps: Vec<Step>,

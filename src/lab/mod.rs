@@ -40,6 +40,8 @@ pub mod guest;
 mod mount;
 mod programs;
 #[doc(hidden)]
+pub mod recording;
+#[doc(hidden)]
 pub mod replay;
 #[doc(hidden)]
 pub mod report;
