@@ -1,14 +1,12 @@
 //! blkparse's default text. A request appears once for each action, so only one action counts.
 
-use super::fields::{self, SECTOR, is_one_of, wrong};
-use super::repeats::{Call, Extent, Repeats};
-use super::{Action, Record, TimeUnit};
+use super::fields::{self, Rwbs, SECTOR, is_one_of};
+use super::repeats::{Extent, Repeats};
+use super::{Record, TimeUnit};
 
 /// The actions that can stand for a request, best first. A queued one is what the host asked
 /// for, before the block layer merged it.
 const ACTIONS: [&str; 4] = ["Q", "D", "I", "C"];
-/// Linux gives the device mapper a free major number, from the top of these.
-const MAPPER_MAJORS: [&str; 3] = ["252,", "253,", "254,"];
 const SUMMARY_WORDS: [&str; 11] = [
     "input",
     "total",
@@ -67,24 +65,9 @@ impl Blkparse {
                 ),
             };
         };
-        let extent = |record: &Record| Extent {
-            device: record.device,
-            offset: record.offset,
-            bytes: record.bytes,
-        };
         let is = |name| action.eq_ignore_ascii_case(name);
         if is(self.counted) {
-            let is_new = |record: &Record| {
-                let call = Call {
-                    process: fields::device(fields[4]),
-                    action: record.action,
-                    time: record.time.unwrap_or(0),
-                    mapped: MAPPER_MAJORS
-                        .iter()
-                        .any(|major| fields[0].starts_with(major)),
-                };
-                !self.repeats.is_repeat(extent(record), call)
-            };
+            let is_new = |record: &Record| !self.repeats.is_repeat(Extent::of(record));
             return Ok(request(fields, unit)?.filter(is_new));
         }
         // A requeued request is inserted and dispatched again, but queued and completed only once.
@@ -92,13 +75,19 @@ impl Blkparse {
             && matches!(self.counted, "D" | "I")
             && let Ok(Some(record)) = request(fields, unit)
         {
-            self.repeats.requeue(extent(&record));
+            self.repeats.requeue(Extent::of(&record));
         } else if is("A")
             && let Some((from, to)) = remap(fields)
         {
             self.repeats.remap(from, to);
         }
         Ok(None)
+    }
+
+    pub fn note(&self) -> Option<String> {
+        let note = "The trace has several devices and no remap (A) events, so each counts as a disk \
+                    of its own. If one is a volume on another, keep only the lines of one.";
+        self.repeats.may_count_twice().then(|| note.into())
     }
 }
 
@@ -123,17 +112,11 @@ fn remap(fields: &[&str]) -> Option<(Extent, u64)> {
 }
 
 fn request(fields: &[&str], unit: TimeUnit) -> Result<Option<Record>, String> {
-    // RWBS is an optional F for a flush, the operation, and an optional F for forced unit access.
-    let rwbs = fields[6].to_ascii_uppercase();
-    let flush_before = rwbs.starts_with('F');
-    let operation = rwbs.trim_start_matches('F');
-    let action = match operation.bytes().next() {
-        Some(b'R') => Some(Action::Read),
-        Some(b'W') => Some(Action::Write),
-        Some(b'D' | b'E') => Some(Action::Trim),
-        Some(b'N' | b'S') | None => None,
-        Some(_) => return Err(wrong("RWBS field", fields[6], "a read, write or discard")),
-    };
+    let Rwbs {
+        action,
+        flush_before,
+        flush_after,
+    } = Rwbs::read(fields[6])?;
     let record = Record {
         time: Some(fields::nanos(fields[3], unit)?),
         device: fields::device(fields[0]),
@@ -145,7 +128,7 @@ fn request(fields: &[&str], unit: TimeUnit) -> Result<Option<Record>, String> {
             offset: fields::bytes("sector", sector, SECTOR)?,
             bytes: fields::bytes("count", count, SECTOR)?,
             flush_before,
-            flush_after: operation.contains('F'),
+            flush_after,
             ..record
         })),
         // Without data, the process in brackets or a SCSI command's bytes come at once.

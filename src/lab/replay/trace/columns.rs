@@ -14,7 +14,7 @@ pub struct Columns {
     host: Option<usize>,
     device: Option<usize>,
     action: usize,
-    address: usize,
+    pub address: usize,
     pub size: usize,
     count: usize,
     coding: Coding,
@@ -26,7 +26,7 @@ pub struct Columns {
 impl Columns {
     /// The format's own order, if it has one.
     pub fn of(format: Format) -> Option<Self> {
-        use Coding::{Flags, OneIsWrite, Words};
+        use Coding::{Commands, Flags, OneIsWrite, Words};
         let (host, [time, device, action, address, size], count, coding, units) = match format {
             Format::Msr => (Some(1), [0, 2, 3, 4, 5], 7, Words, [1, 1]),
             Format::Spc => (None, [4, 0, 3, 1, 2], 5, Words, [SECTOR, 1]),
@@ -35,7 +35,9 @@ impl Columns {
             Format::Alibaba => (None, [4, 0, 1, 2, 3], 5, Words, [1, 1]),
             // The major number stands for the host.
             Format::Fiu => (Some(6), [0, 7, 5, 3, 4], 9, Words, [SECTOR; 2]),
-            Format::Fio | Format::Blkparse | Format::Csv => return None,
+            Format::Systor => (None, [0, 3, 2, 4, 5], 6, Words, [1, 1]),
+            Format::Phone => (None, [5, 1, 2, 3, 4], 6, Commands, [SECTOR; 2]),
+            Format::Fio | Format::Blkparse | Format::Ftrace | Format::Csv => return None,
         };
         let [address_unit, size_unit] = units;
         Some(Self {
@@ -83,6 +85,11 @@ impl Columns {
 
     /// The order of a header row that names every column in this format's own words.
     pub fn named_by(self, header: &[&str]) -> Option<Self> {
+        // The other names of this format are too common to tell that its sizes count sectors.
+        if self.format == Format::Phone && !header.iter().any(|name| is_one_of(name, &["rw_flag"]))
+        {
+            return None;
+        }
         let first_word = |name: &&str| {
             let words = name.split(|c: char| !c.is_ascii_alphabetic());
             words.take(1).collect::<String>()
@@ -115,6 +122,8 @@ impl Columns {
                 &["size"],
             ],
             Format::Alibaba => [&[], &["device"], &["opcode"], &["offset"], &["length"]],
+            Format::Systor => [&[], &["lun"], &["iotype"], &["offset"], &["size"]],
+            Format::Phone => [&[], &["device"], &["rw"], &["sector"], &["size"]],
             Format::Fiu => [
                 &["major"],
                 &["minor"],
@@ -193,7 +202,8 @@ impl Columns {
         Ok(fields.into())
     }
 
-    pub fn parse(&self, fields: &[&str], unit: TimeUnit) -> Result<Record, String> {
+    /// `None` for a row that is whole but for a blank operation, as SYSTOR '17 has them.
+    pub fn parse(&self, fields: &[&str], unit: TimeUnit) -> Result<Option<Record>, String> {
         let fields = self.complete(fields)?;
         let host = self.host.map(|host| fields[host].to_ascii_lowercase());
         let device = match self.device.map(|at| fields[at]) {
@@ -202,23 +212,32 @@ impl Columns {
             }
             name => fields::device((host, name)),
         };
-        Ok(Record {
-            time: self
-                .time
-                .map(|at| fields::nanos(fields[at], unit))
-                .transpose()?,
+        let time = self
+            .time
+            .map(|at| fields::nanos(fields[at], unit))
+            .transpose()?;
+        let action = match (fields[self.action], self.format) {
+            ("", Format::Systor | Format::Csv) => None,
+            (field, _) => Some(self.coding.action(field)?),
+        };
+        let offset = fields::bytes("address", fields[self.address], self.address_unit)?;
+        let bytes = fields::bytes("size", fields[self.size], self.size_unit)?;
+        Ok(action.map(|action| Record {
+            time,
             device,
-            action: self.coding.action(fields[self.action])?,
-            offset: fields::bytes("address", fields[self.address], self.address_unit)?,
-            bytes: fields::bytes("size", fields[self.size], self.size_unit)?,
+            action,
+            offset,
+            bytes,
             ..Record::default()
-        })
+        }))
     }
 
     /// How many things in a line are legal in this format, and yet unusual: from 0 to 3.
     /// `None` if the line cannot be read.
     pub fn oddities(&self, fields: &[&str]) -> Option<usize> {
-        let record = self.parse(fields, TimeUnit::Ns).ok()?;
+        let Some(record) = self.parse(fields, TimeUnit::Ns).ok()? else {
+            return Some(1);
+        };
         let time = record.time.unwrap_or(0);
         let device = self.device.and_then(|at| fields[at].parse::<u64>().ok());
         let many_devices = device.is_some_and(|number| number >= 256);
@@ -237,6 +256,13 @@ impl Columns {
                 no_size,
                 record.bytes > 32 << 20,
                 !(1_000_000_000..1 << 32).contains(&time),
+            ],
+            Format::Systor => [no_size, many_devices, !record.bytes.is_multiple_of(SECTOR)],
+            // Its first column names a process.
+            Format::Phone => [
+                no_size,
+                fields[0].parse::<f64>().is_ok(),
+                fields[self.action].len() > 1,
             ],
             _ => [false; 3],
         };

@@ -3,14 +3,17 @@
 use super::blkparse::{self, Blkparse};
 use super::columns::Columns;
 use super::fields::{SECTOR, Separator};
+use super::ftrace::{Event, Ftrace};
 use super::header::Header;
 use super::lines::Line;
-use super::{Format, Record, TimeUnit, clock, fio};
+use super::units::{self, Unstated};
+use super::{Format, Hints, Record, TimeUnit, clock, fio};
 
 enum Grammar {
     Columns(Columns),
     Fio { timed: bool },
     Blkparse(Box<Blkparse>),
+    Ftrace(Box<Ftrace>),
 }
 
 /// What a line means.
@@ -32,7 +35,9 @@ pub struct Dialect {
     /// Titles and header rows. They may come again where files were joined.
     headings: Vec<Line>,
     /// What had to be guessed, and how to overrule it.
-    pub guesses: Vec<String>,
+    guesses: Vec<String>,
+    /// The rows that were skipped for a blank operation.
+    pub skipped: u64,
 }
 
 impl Dialect {
@@ -47,6 +52,7 @@ impl Dialect {
         let grammar = match format {
             Format::Fio => Grammar::Fio { timed: false },
             Format::Blkparse => Grammar::Blkparse(Box::default()),
+            Format::Ftrace => Grammar::Ftrace(Box::default()),
             Format::Csv => Grammar::Columns(Columns::from_header(&header?)),
             _ => Grammar::Columns(named.or(own)?),
         };
@@ -59,6 +65,7 @@ impl Dialect {
             named: named.is_some(),
             headings: headings.to_vec(),
             guesses: Vec::new(),
+            skipped: 0,
         })
     }
 
@@ -87,8 +94,8 @@ impl Dialect {
         match self.format {
             // Its flags would take a SCSI command's code for a write.
             Format::Csv | Format::Disksim => false,
-            // Their order is too common to tell the unit of the times.
-            Format::Alibaba | Format::Fiu => self.named,
+            // Their order is too common to tell their units.
+            Format::Alibaba | Format::Fiu | Format::Systor | Format::Phone => self.named,
             _ => true,
         }
     }
@@ -97,10 +104,11 @@ impl Dialect {
     pub fn doubts(&self, lines: &[Line]) -> Vec<Option<usize>> {
         let lines = lines.iter().filter(|line| !self.is_heading(line));
         let rows: Vec<_> = lines.map(|line| self.fields(line)).collect();
-        // These two have a mark that no other format has, so one such line speaks for all.
+        // These have a mark that no other format has, so one such line speaks for all.
         let marked = match &self.grammar {
             Grammar::Fio { .. } => rows.iter().any(|row| fio::header(row).is_some()),
             Grammar::Blkparse(_) => rows.iter().any(|row| blkparse::action(row).is_some()),
+            Grammar::Ftrace(_) => rows.iter().any(|row| Event::find(row).is_some()),
             Grammar::Columns(columns) => {
                 // Five numbers are DiskSim's between blanks, and Tencent's between commas.
                 let foreign = match self.separator {
@@ -119,16 +127,19 @@ impl Dialect {
         self.headings.iter().any(|known| known.text == line.text)
     }
 
-    /// Settles what takes more than one line to tell. `unit` overrules the trace's unit of time.
-    pub fn learn(&mut self, lines: &[Line], unit: Option<TimeUnit>) {
+    /// Settles what takes more than one line to tell. `hints` overrule the trace's units.
+    pub fn learn(&mut self, lines: &[Line], hints: Hints) {
         let lines = lines.iter().filter(|line| !self.is_heading(line));
         let mut rows: Vec<_> = lines.map(|line| self.fields(line)).collect();
-        let stated = unit.or(self.header.and_then(|header| header.time_unit));
+        let stated = hints
+            .time_unit
+            .or(self.header.and_then(|header| header.time_unit));
         self.unit = stated
             .filter(|&unit| unit != TimeUnit::None)
             .unwrap_or(self.unit);
         match &mut self.grammar {
             Grammar::Blkparse(events) => events.learn(&rows),
+            Grammar::Ftrace(_) => {}
             // Without its header, the first line tells the version.
             Grammar::Fio { timed } => {
                 *timed = rows
@@ -151,20 +162,17 @@ impl Dialect {
                     self.unit = unit;
                     self.guesses.push(note);
                 }
-                let open = self.format == Format::Csv
-                    && self.header.is_some_and(|header| header.size_unit.is_none());
-                let sizes = column(columns.size)
-                    .into_iter()
-                    .filter_map(|size| size.parse::<u64>().ok());
-                let partial = sizes.filter(|size| !size.is_multiple_of(SECTOR)).count();
-                if open && columns.address_unit == SECTOR && 2 * partial > rows.len() {
-                    columns.size_unit = SECTOR;
-                    self.guesses.push(
-                        "Most sizes are no multiple of 512, so they were read as sectors. \
-                         If they are bytes, name their column size_bytes."
-                            .into(),
-                    );
-                }
+                let open = match (self.format, self.header) {
+                    (Format::Csv, Some(header)) => header.unstated,
+                    // Without its header, this may be any tool's list of requests.
+                    (Format::Phone, _) if !self.named && hints.format.is_none() => Unstated {
+                        address: true,
+                        size: true,
+                    },
+                    _ => Unstated::default(),
+                };
+                self.guesses
+                    .extend(units::settle(columns, open, hints, &rows));
             }
         }
     }
@@ -175,7 +183,12 @@ impl Dialect {
         }
         let fields = self.fields(line);
         let record = match &mut self.grammar {
-            Grammar::Columns(columns) => Some(columns.parse(&fields, self.unit)?),
+            Grammar::Columns(columns) => {
+                let record = columns.parse(&fields, self.unit)?;
+                self.skipped += u64::from(record.is_none());
+                record
+            }
+            Grammar::Ftrace(events) => events.parse(&fields, self.unit)?,
             Grammar::Blkparse(events) => events.parse(&fields, self.unit)?,
             Grammar::Fio { timed } => match fio::header(&fields) {
                 Some(version) => {
@@ -193,7 +206,7 @@ impl Dialect {
         let timed = match &self.grammar {
             Grammar::Columns(columns) => columns.time.is_some(),
             Grammar::Fio { timed } => *timed,
-            Grammar::Blkparse(_) => true,
+            Grammar::Blkparse(_) | Grammar::Ftrace(_) => true,
         };
         timed.then_some(self.unit)
     }
@@ -203,15 +216,45 @@ impl Dialect {
         match &self.grammar {
             Grammar::Columns(columns) => [columns.address_unit, columns.size_unit],
             Grammar::Fio { .. } => [1; 2],
-            Grammar::Blkparse(_) => [SECTOR; 2],
+            Grammar::Blkparse(_) | Grammar::Ftrace(_) => [SECTOR; 2],
         }
     }
 
-    pub fn blkparse(&self) -> Option<&Blkparse> {
+    /// Whether flags can set the units of its addresses and sizes.
+    pub fn has_columns(&self) -> bool {
+        self.columns().is_some()
+    }
+
+    /// The action of blkparse that stands for a request.
+    pub fn blkparse_action(&self) -> Option<&'static str> {
         match &self.grammar {
-            Grammar::Blkparse(events) => Some(events),
+            Grammar::Blkparse(events) => Some(events.counted),
             _ => None,
         }
+    }
+
+    /// The events so far that repeated a request.
+    pub fn repeats(&self) -> u64 {
+        match &self.grammar {
+            Grammar::Blkparse(events) => events.repeats.count,
+            Grammar::Ftrace(events) => events.repeats.count,
+            _ => 0,
+        }
+    }
+
+    /// What was guessed or left out so far.
+    pub fn notes(&self) -> Vec<String> {
+        let own = match &self.grammar {
+            Grammar::Blkparse(events) => events.note(),
+            Grammar::Ftrace(events) => events.note(),
+            _ => (self.skipped > 0).then(|| {
+                format!(
+                    "Rows that name no operation, and were skipped: {}.",
+                    self.skipped
+                )
+            }),
+        };
+        self.guesses.iter().cloned().chain(own).collect()
     }
 
     pub fn heading_lines(&self) -> usize {

@@ -81,7 +81,7 @@ impl Coding {
             _ if is(&["ws", "wm", "wsm"]) || command(&[0x0a, 0x2a, 0x8a, 0xaa]) => {
                 return Ok(Action::Write);
             }
-            _ if is(&["t", "trim", "d", "discard", "unmap"]) => return Ok(Action::Trim),
+            _ if is(&["t", "trim", "d", "ds", "discard", "unmap"]) => return Ok(Action::Trim),
             _ if is(&["f", "flush", "sync", "fsync"]) || command(&[0x35, 0x91]) => {
                 return Ok(Action::Flush);
             }
@@ -90,6 +90,33 @@ impl Coding {
             }
         };
         Err(wrong("operation", field, expected))
+    }
+}
+
+/// Linux's letters for a request: an optional F for a flush before it, the operation, and an
+/// optional F for a write that must be durable at once.
+pub struct Rwbs {
+    pub action: Option<Action>,
+    pub flush_before: bool,
+    pub flush_after: bool,
+}
+
+impl Rwbs {
+    pub fn read(field: &str) -> Result<Self, String> {
+        let letters = field.to_ascii_uppercase();
+        let operation = letters.trim_start_matches('F');
+        let action = match operation.bytes().next() {
+            Some(b'R') => Some(Action::Read),
+            Some(b'W') => Some(Action::Write),
+            Some(b'D' | b'E') => Some(Action::Trim),
+            Some(b'N' | b'S') | None => None,
+            Some(_) => return Err(wrong("RWBS field", field, "a read, write or discard")),
+        };
+        Ok(Self {
+            action,
+            flush_before: letters.starts_with('F'),
+            flush_after: operation.contains('F'),
+        })
     }
 }
 

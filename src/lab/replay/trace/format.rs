@@ -5,6 +5,12 @@ use serde::Serialize;
 
 pub const SECOND: u64 = 1_000_000_000;
 
+/// A value as its flag takes it.
+pub fn flag_value(value: impl ValueEnum) -> String {
+    let value = value.to_possible_value();
+    value.map_or(String::new(), |value| value.get_name().into())
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Format {
@@ -30,12 +36,20 @@ pub enum Format {
     Alibaba,
     /// Florida International University's traces
     Fiu,
+    /// The SYSTOR '17 traces of virtual desktops
+    #[value(alias = "systor17")]
+    Systor,
+    /// The phone traces of MobileBlockIOTraces
+    #[value(alias = "mobile")]
+    Phone,
+    /// Linux's block_rq_issue events, from ftrace, trace-cmd or perf script
+    Ftrace,
     /// Any table whose header names its columns
     Csv,
 }
 
 impl Format {
-    pub(super) const ALL: [Self; 9] = [
+    pub(super) const ALL: [Self; 12] = [
         Self::Msr,
         Self::Spc,
         Self::Disksim,
@@ -44,6 +58,9 @@ impl Format {
         Self::Tencent,
         Self::Alibaba,
         Self::Fiu,
+        Self::Systor,
+        Self::Phone,
+        Self::Ftrace,
         Self::Csv,
     ];
 
@@ -57,14 +74,11 @@ impl Format {
             Self::Tencent => "Tencent CBS",
             Self::Alibaba => "Alibaba",
             Self::Fiu => "FIU",
+            Self::Systor => "SYSTOR '17",
+            Self::Phone => "MobileBlockIOTraces",
+            Self::Ftrace => "ftrace",
             Self::Csv => "CSV",
         }
-    }
-
-    /// Its name for `--format`.
-    pub(super) fn name(self) -> String {
-        self.to_possible_value()
-            .map_or(String::new(), |value| value.get_name().into())
     }
 
     /// The unit of its times, unless the trace shows another.
@@ -74,7 +88,13 @@ impl Format {
             Self::Msr => TimeUnit::Ticks,
             Self::Fio | Self::Alibaba => TimeUnit::Us,
             Self::Disksim => TimeUnit::Ms,
-            Self::Spc | Self::Blkparse | Self::Tencent | Self::Csv => TimeUnit::S,
+            Self::Spc
+            | Self::Blkparse
+            | Self::Tencent
+            | Self::Systor
+            | Self::Phone
+            | Self::Ftrace
+            | Self::Csv => TimeUnit::S,
         }
     }
 }

@@ -39,8 +39,18 @@ fn format_of(text: &str) -> Format {
     read(text).unwrap().1.format.unwrap()
 }
 
-fn notes(text: &str, unit: Option<TimeUnit>) -> (String, Summary) {
-    let mut trace = Trace::new(Cursor::new(text.to_owned()), Path::new("t"), None, unit).unwrap();
+fn notes(text: &str, time_unit: Option<TimeUnit>) -> (String, Summary) {
+    notes_under(
+        text,
+        Hints {
+            time_unit,
+            ..Hints::default()
+        },
+    )
+}
+
+pub fn notes_under(text: &str, hints: Hints) -> (String, Summary) {
+    let mut trace = Trace::new(Cursor::new(text.to_owned()), Path::new("t"), hints).unwrap();
     while trace.read().unwrap().is_some() {}
     (trace.notes().join("\n"), trace.summary())
 }
@@ -228,9 +238,6 @@ fn a_request_that_a_mapped_device_passes_down_counts_once() {
         ),
         (2, 24 * 512, 1, 3)
     );
-    let (above, below) = ("253,0 Q W 64 + 8 [dd]", "8,0 Q W 2112 + 8 [dd]");
-    assert_eq!(events(&[above, below, below]).writes, 2);
-    assert_eq!(events(&["8,16 Q W 2112 + 8 [dd]", below]).writes, 2);
     let partition = [
         "8,1 Q W 64 + 8 [dd]",
         "8,1 A W 128 + 8 <- (8,1) 64",

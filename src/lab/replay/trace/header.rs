@@ -2,6 +2,7 @@
 
 use super::TimeUnit;
 use super::fields::{Coding, SECTOR};
+use super::units::Unstated;
 
 /// Words that add nothing to a name, as in `request_size` and `device_id`.
 const FILLERS: [&str; 9] = [
@@ -32,7 +33,7 @@ const DEVICES: [&str; 13] = [
     "file",
     "filename",
 ];
-const ACTIONS: [&str; 14] = [
+const ACTIONS: [&str; 15] = [
     "op",
     "opcode",
     "operation",
@@ -41,6 +42,7 @@ const ACTIONS: [&str; 14] = [
     "type",
     "action",
     "rw",
+    "rwflag",
     "rwbs",
     "readwrite",
     "cmd",
@@ -96,6 +98,13 @@ impl Name {
     }
 }
 
+fn states_unit(name: &str) -> bool {
+    let name = name.to_lowercase();
+    ["byte", "sector", "kb", "kib"]
+        .iter()
+        .any(|unit| name.contains(unit))
+}
+
 /// A header that names at least the operation, the address and the size.
 #[derive(Clone, Copy)]
 pub struct Header {
@@ -111,6 +120,8 @@ pub struct Header {
     pub time_unit: Option<TimeUnit>,
     pub address_unit: Option<u64>,
     pub size_unit: Option<u64>,
+    /// Names such as `offset`, `lba` and `blocks` only suggest a unit.
+    pub unstated: Unstated,
     /// The address is called an offset, which most traces count in bytes.
     pub offset: bool,
 }
@@ -156,6 +167,10 @@ impl Header {
             time_unit: time.and_then(|at| names[at].time),
             address_unit: names[address].bytes.or(sector.map(|_| SECTOR)),
             size_unit: names[size].bytes.or(sectors.map(|_| SECTOR)),
+            unstated: Unstated {
+                address: !states_unit(fields[address]),
+                size: !states_unit(fields[size]),
+            },
             offset: offset == Some(address),
         })
     }

@@ -6,17 +6,21 @@ mod blkparse;
 mod clock;
 mod columns;
 mod detect;
+#[cfg(test)]
+mod device_tests;
 mod dialect;
 mod fields;
 mod fio;
 mod format;
 #[cfg(test)]
 mod format_tests;
+mod ftrace;
 mod header;
 mod lines;
 mod repeats;
 #[cfg(test)]
 mod tests;
+mod units;
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -30,14 +34,32 @@ use serde::Serialize;
 use clock::Clock;
 use detect::Verdict;
 use dialect::{Dialect, Meaning};
-pub use format::{Format, TimeUnit};
+pub use format::{Format, TimeUnit, flag_value};
 use lines::{Line, Lines};
+pub use units::Unit;
 
 /// The lines that detection looks at.
 const LOOKAHEAD: usize = 1000;
-const TRANSFER_LIMIT: u64 = 1 << 30;
+pub const TRANSFER_LIMIT: u64 = 1 << 30;
 /// Linux counts a discard's bytes in 32 bits.
 const TRIM_LIMIT: u64 = 4 << 30;
+
+// What the user says about a trace; the rest is detected. A doc comment would become help.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::Args)]
+pub struct Hints {
+    /// The trace's format [default: detected]
+    #[arg(long, value_name = "NAME", ignore_case = true)]
+    pub format: Option<Format>,
+    /// The unit of the trace's times [default: the format's; detected for disksim and csv]
+    #[arg(long, value_name = "UNIT", ignore_case = true)]
+    pub time_unit: Option<TimeUnit>,
+    /// The unit of the trace's addresses: bytes, sectors or a size such as 4K [default: the format's or the header's]
+    #[arg(long, value_name = "UNIT")]
+    pub address_unit: Option<Unit>,
+    /// The unit of the trace's sizes, in the same way
+    #[arg(long, value_name = "UNIT")]
+    pub size_unit: Option<Unit>,
+}
 
 /// A disk or file of the trace.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -84,6 +106,8 @@ pub struct Summary {
     pub blkparse_action: Option<&'static str>,
     /// Events that repeat a request, and do not count.
     pub repeats: u64,
+    /// Rows without an operation.
+    pub skipped: u64,
     /// The bytes in a unit of the addresses, and of the sizes.
     pub address_unit: Option<u64>,
     pub size_unit: Option<u64>,
@@ -112,20 +136,16 @@ pub struct Trace {
 
 impl Trace {
     /// Opens a file, or standard input for `-`. What is not given is detected.
-    pub fn open(path: &Path, format: Option<Format>, unit: Option<TimeUnit>) -> Result<Self> {
+    pub fn open(path: &Path, hints: Hints) -> Result<Self> {
         if path == Path::new("-") {
-            return Self::new(io::stdin(), Path::new("standard input"), format, unit);
+            return Self::new(io::stdin(), Path::new("standard input"), hints);
         }
         let file = File::open(path).map_err(Error::host(path))?;
-        Self::new(file, path, format, unit)
+        Self::new(file, path, hints)
     }
 
-    pub fn new(
-        input: impl Read + 'static,
-        name: &Path,
-        format: Option<Format>,
-        unit: Option<TimeUnit>,
-    ) -> Result<Self> {
+    pub fn new(input: impl Read + 'static, name: &Path, hints: Hints) -> Result<Self> {
+        let format = hints.format;
         let mut lines = Lines::new(input).map_err(Error::host(name))?;
         let first = std::iter::from_fn(|| lines.read().transpose()).take(LOOKAHEAD);
         let first: Vec<Line> = first
@@ -133,13 +153,19 @@ impl Trace {
             .map_err(Error::host(name))?;
         let dialect = match detect::detect(&first, lines.take_comment(), format) {
             Verdict::Found(mut dialect) => {
-                dialect.learn(&first, unit);
+                if !dialect.has_columns() && hints.address_unit.or(hints.size_unit).is_some() {
+                    return Err(Error::Invalid(format!(
+                        "{} fixes the units of addresses and sizes; leave out --address-unit and --size-unit",
+                        dialect.format.title()
+                    )));
+                }
+                dialect.learn(&first, hints);
                 Some(*dialect)
             }
             Verdict::Empty => None,
             Verdict::Either(one, other) => {
                 let [one, other] =
-                    [one, other].map(|f| format!("{} (--format {})", f.title(), f.name()));
+                    [one, other].map(|f| format!("{} (--format {})", f.title(), flag_value(f)));
                 let why = format!("this fits both {one} and {other}; say which it is");
                 return Err(bad_line(name, &first[0], &why));
             }
@@ -151,7 +177,7 @@ impl Trace {
             lines,
             lookahead: first.into(),
             ready: VecDeque::new(),
-            clock: (unit != Some(TimeUnit::None)).then(Clock::default),
+            clock: (hints.time_unit != Some(TimeUnit::None)).then(Clock::default),
             summary: Summary {
                 format: dialect.as_ref().map(|dialect| dialect.format).or(format),
                 address_unit: units.map(|units| units[0]),
@@ -165,11 +191,11 @@ impl Trace {
 
     pub fn summary(&self) -> Summary {
         let (dialect, clock) = (self.dialect.as_ref(), self.clock.as_ref());
-        let events = dialect.and_then(Dialect::blkparse);
         Summary {
             time_unit: clock.and(dialect).and_then(Dialect::time_unit),
-            blkparse_action: events.map(|events| events.counted),
-            repeats: events.map_or(0, |events| events.repeats.count),
+            blkparse_action: dialect.and_then(Dialect::blkparse_action),
+            repeats: dialect.map_or(0, Dialect::repeats),
+            skipped: dialect.map_or(0, |dialect| dialect.skipped),
             duration_ns: clock.map_or(0, |clock| clock.elapsed),
             out_of_order: clock.map_or(0, |clock| clock.out_of_order),
             ..self.summary
@@ -178,11 +204,12 @@ impl Trace {
 
     /// What was guessed or looks wrong, each with its remedy. For a trace that has been read.
     pub fn notes(&self) -> Vec<String> {
-        let guesses = self
-            .dialect
-            .iter()
-            .flat_map(|dialect| dialect.guesses.clone());
+        let guesses = self.dialect.iter().flat_map(Dialect::notes);
         let empty = (self.summary.requests() == 0).then(|| {
+            if self.summary.format == Some(Format::Ftrace) {
+                let event = ftrace::ISSUE;
+                return format!("The trace has no requests, so every figure is 0. Record it with the event {event} enabled.");
+            }
             "The trace is empty: it has no requests, so every figure is 0. Check the file or the \
              pipe that it came from. If it does hold requests, name their format with --format."
                 .into()
@@ -296,7 +323,7 @@ fn unknown(format: Option<Format>) -> String {
         Some(format) => format!("this is not a request in {} format", format.title()),
         None => format!(
             "this is in none of the formats {}; with --format, the message says why",
-            Format::ALL.map(Format::name).join(", ")
+            Format::ALL.map(flag_value).join(", ")
         ),
     }
 }

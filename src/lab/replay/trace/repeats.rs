@@ -1,14 +1,12 @@
-//! Finds the blkparse events that repeat a request which has been counted: it was requeued, or a
+//! Finds the kernel events that repeat a request which has been counted: it was requeued, or a
 //! stacked device, such as a logical volume, passed it down to its disk.
 
 use std::collections::VecDeque;
 
-use super::{Action, Device};
+use super::{Device, Record};
 
 /// The requests that are remembered in each list. Devices queue fewer.
 const WINDOW: usize = 1024;
-/// A request that passes straight down takes far less, in nanoseconds.
-const HAND_OVER: u128 = 1_000_000;
 
 /// Where a request is. A flush has no sectors.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -18,24 +16,25 @@ pub struct Extent {
     pub bytes: u64,
 }
 
-/// Who asks for what, and when.
-#[derive(Clone, Copy)]
-pub struct Call {
-    pub process: Device,
-    pub action: Action,
-    pub time: u128,
-    /// The device's major number is one that the device mapper gets.
-    pub mapped: bool,
+impl Extent {
+    pub fn of(record: &Record) -> Self {
+        Self {
+            device: record.device,
+            offset: record.offset,
+            bytes: record.bytes,
+        }
+    }
 }
 
 #[derive(Default)]
 pub struct Repeats {
     pub count: u64,
-    recent: VecDeque<(Extent, Call)>,
+    recent: VecDeque<Extent>,
     requeued: VecDeque<Extent>,
     /// Where counted requests are going, each with the device that they left.
     remapped: VecDeque<Extent>,
     has_remaps: bool,
+    several_devices: bool,
 }
 
 fn remember<T>(list: &mut VecDeque<T>, item: T) {
@@ -50,7 +49,7 @@ fn take<T>(list: &mut VecDeque<T>, wanted: impl FnMut(&T) -> bool) -> Option<T> 
 impl Repeats {
     pub fn requeue(&mut self, extent: Extent) {
         // A request that left before the trace began has yet to be counted.
-        if self.recent.iter().any(|(seen, _)| *seen == extent) {
+        if self.recent.contains(&extent) {
             remember(&mut self.requeued, extent);
         }
     }
@@ -58,7 +57,7 @@ impl Repeats {
     /// The request at `from` goes on at the offset `to`. It may be a piece of a larger one.
     pub fn remap(&mut self, from: Extent, to: u64) {
         self.has_remaps = true;
-        let holds = |(seen, _): &(Extent, Call)| {
+        let holds = |seen: &Extent| {
             let within = from
                 .offset
                 .checked_sub(seen.offset)
@@ -84,31 +83,23 @@ impl Repeats {
     }
 
     /// Takes note of a request, and says whether it is one that has been counted.
-    pub fn is_repeat(&mut self, extent: Extent, call: Call) -> bool {
+    pub fn is_repeat(&mut self, extent: Extent) -> bool {
         let arrives = |on: &Extent| {
             on.device != extent.device && (on.offset, on.bytes) == (extent.offset, extent.bytes)
         };
         let repeat = take(&mut self.requeued, |waiting| *waiting == extent).is_some()
-            || take(&mut self.remapped, arrives).is_some()
-            || !self.has_remaps && self.follows_mapped(extent, call);
-        remember(&mut self.recent, (extent, call));
+            || take(&mut self.remapped, arrives).is_some();
+        self.several_devices |= self
+            .recent
+            .front()
+            .is_some_and(|last| last.device != extent.device);
+        remember(&mut self.recent, extent);
         self.count += u64::from(repeat);
         repeat
     }
 
-    /// Where the remaps were filtered out: the process has just asked a mapped device for the same.
-    fn follows_mapped(&self, extent: Extent, call: Call) -> bool {
-        let mut just_now = self
-            .recent
-            .iter()
-            .take_while(|(_, before)| before.time + HAND_OVER >= call.time);
-        just_now
-            .find(|(_, before)| before.process == call.process)
-            .is_some_and(|(above, before)| {
-                before.mapped
-                    && !call.mapped
-                    && before.action == call.action
-                    && above.bytes == extent.bytes
-            })
+    /// Without remaps, nothing tells a stacked device from a second disk.
+    pub fn may_count_twice(&self) -> bool {
+        self.several_devices && !self.has_remaps
     }
 }

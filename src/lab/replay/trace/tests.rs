@@ -4,6 +4,7 @@ use std::process::Command;
 use flate2::write::GzEncoder;
 
 use super::Action::{Flush, Read, Trim, Write as Put};
+use super::device_tests::{FTRACE, PHONE, SYSTOR};
 use super::format::SECOND;
 use super::format_tests::{ALIBABA, FIU, TABLE, TENCENT};
 use super::*;
@@ -52,7 +53,14 @@ pub fn read_as(
     input: impl io::Read + 'static,
     format: Option<Format>,
 ) -> Result<(Vec<Request>, Summary)> {
-    let mut trace = Trace::new(input, Path::new("t"), format, None)?;
+    let mut trace = Trace::new(
+        input,
+        Path::new("t"),
+        Hints {
+            format,
+            ..Hints::default()
+        },
+    )?;
     let requests = std::iter::from_fn(|| trace.read().transpose()).collect::<Result<_>>()?;
     Ok((requests, trace.summary()))
 }
@@ -118,7 +126,15 @@ fn disksim_times_are_nanoseconds_only_if_whole_and_far_apart() {
     assert_eq!(arrivals("7000 0 0 1 0\n7002 0 0 1 0"), [0, 2_000_000]);
     assert_eq!(arrivals("7000.0 0 0 1 0\n9000.0 0 0 1 0"), [0, 2 * SECOND]);
     let text = Cursor::new("7 0 0 1 0\n9 0 0 1 0");
-    let mut trace = Trace::new(text, Path::new("t"), None, Some(TimeUnit::Us)).unwrap();
+    let mut trace = Trace::new(
+        text,
+        Path::new("t"),
+        Hints {
+            time_unit: Some(TimeUnit::Us),
+            ..Hints::default()
+        },
+    )
+    .unwrap();
     trace.read().unwrap();
     assert_eq!(trace.read().unwrap().unwrap().arrival, Some(2000));
 }
@@ -175,7 +191,7 @@ fn blkparse_counts_each_request_once_and_passes_over_the_summary() {
 #[test]
 fn a_trace_reads_the_same_however_it_was_saved() {
     for text in [
-        MSR, SPC, DISKSIM, FIO, BLKPARSE, TENCENT, ALIBABA, FIU, TABLE,
+        MSR, SPC, DISKSIM, FIO, BLKPARSE, TENCENT, ALIBABA, FIU, TABLE, PHONE, FTRACE, SYSTOR,
     ] {
         let utf16 = |text: &str| {
             text.encode_utf16()
@@ -205,7 +221,7 @@ fn a_trace_reads_the_same_however_it_was_saved() {
 
 #[test]
 fn separators_quotes_and_decimal_commas_change_nothing() {
-    for text in [MSR, SPC, DISKSIM, TENCENT, ALIBABA, FIU, TABLE] {
+    for text in [MSR, SPC, DISKSIM, TENCENT, ALIBABA, FIU, TABLE, PHONE] {
         for separator in [",", ", ", ";", "\t", "|", "   "] {
             assert_eq!(
                 requests(text.replace([',', ' '], separator)),
@@ -353,7 +369,8 @@ fn a_mutated_trace_gives_requests_within_the_limits_or_an_error_with_a_line() {
     for _ in 0..5000 {
         let text = rng
             .choice([
-                MSR, SPC, DISKSIM, FIO, BLKPARSE, TENCENT, ALIBABA, FIU, TABLE,
+                MSR, SPC, DISKSIM, FIO, BLKPARSE, TENCENT, ALIBABA, FIU, TABLE, PHONE, FTRACE,
+                SYSTOR,
             ])
             .unwrap();
         let mut bytes = text.as_bytes().to_vec();
