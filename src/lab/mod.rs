@@ -1,10 +1,12 @@
-//! Experiments with a cache policy or a rewrite code of your own.
+//! Experiments with a garbage collector, a cache policy or a rewrite code of your own.
 //!
 //! Register it under a name. That name then works wherever a built-in one does, in this process:
-//! in [`replay()`], in [`Filesystem::format`](crate::Filesystem::format) and in [`mount()`].
+//! in [`replay()`] and [`replay_workload`], in
+//! [`Filesystem::format`](crate::Filesystem::format) and in [`mount()`].
 //!
 //! | Yours | Implement | Register with | Also |
 //! |---|---|---|---|
+//! | Collector, and placement of pages | [`Collector`] | [`register_collector`] | |
 //! | Cache policy | [`Policy`] | [`register_policy`] | |
 //! | Rewrite code | [`RewriteCode`] | [`register_code`] | [`check_code`], [`measure_alone`], [`measure_in_slot`] |
 //!
@@ -38,6 +40,8 @@ mod code;
 #[doc(hidden)]
 pub mod guest;
 mod mount;
+#[doc(hidden)]
+pub mod parallel;
 mod programs;
 #[doc(hidden)]
 pub mod recording;
@@ -51,7 +55,9 @@ pub use crate::cache::{Candidate, Policy, register_policy};
 #[doc(inline)]
 pub use crate::code::{Parameters, RewriteCode};
 #[doc(inline)]
+pub use crate::ftl::policy::{Block, Collector, Write, register_collector};
+#[doc(inline)]
 pub use crate::slot::lifetime::Lifetime;
 pub use code::{check_code, measure_alone, measure_in_slot, register_code};
 pub use mount::{Mount, mount};
-pub use replay::api::{Replay, ReplayOptions, ReplayRun, replay};
+pub use replay::api::{Replay, ReplayOptions, ReplayRun, replay, replay_workload};

@@ -3,8 +3,9 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{panic, thread};
 
-use cflashfs::program;
 use fastrand::Rng;
+
+use crate::program;
 
 /// Runs `work` on each job over all cores, under a progress bar, and returns the results in the
 /// jobs' order. Each job has its own random numbers. Jobs start in order, so put long ones first.

@@ -9,13 +9,13 @@ mod compare;
 mod guest;
 mod life;
 mod lifetime;
-mod parallel;
 mod replay;
 mod reproduce;
 mod scratch;
 
 use std::process::ExitCode;
 
+use cflashfs::lab::parallel;
 use cflashfs::lab::report::{self, plot};
 use cflashfs::program;
 use clap::Parser;

@@ -28,8 +28,16 @@ pub trait Drive {
     /// Makes every write so far durable.
     fn flush(&mut self) -> Result<()>;
 
-    /// Leaves nothing in a cache.
+    /// Sends all that is cached to the flash, without making it durable.
+    fn empty_cache(&mut self) -> Result<()>;
+
+    /// Leaves nothing in a cache, and everything durable.
     fn close(&mut self) -> Result<()>;
+
+    /// Writes the spare blocks that sequential writes never reach.
+    fn dirty_spare_blocks(&mut self) -> Result<()> {
+        Ok(())
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -127,6 +135,10 @@ impl Drive for Product {
         self.cache.commit()
     }
 
+    fn empty_cache(&mut self) -> Result<()> {
+        self.cache.drain()
+    }
+
     fn close(&mut self) -> Result<()> {
         self.cache.drain()?;
         self.cache.close()
@@ -184,7 +196,15 @@ impl<R: Rival> Drive for Stamped<R> {
         self.rival.flush()
     }
 
+    fn empty_cache(&mut self) -> Result<()> {
+        self.rival.flush()
+    }
+
     fn close(&mut self) -> Result<()> {
         self.rival.flush()
+    }
+
+    fn dirty_spare_blocks(&mut self) -> Result<()> {
+        self.rival.dirty_spare_blocks()
     }
 }

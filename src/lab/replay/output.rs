@@ -1,21 +1,27 @@
-//! What a replay found, as JSON, CSV and plots, or as text that says what was assumed.
+//! What a replay found, as JSON, or as text that says what was assumed.
 
 use std::fmt;
 
-use crate::units::format_size;
 use serde::Serialize;
 
+use super::cautions::{assumptions, cautions};
 use super::fit::Fitting;
-use super::simulation::Outcome;
-use crate::lab::replay::trace::Summary;
-use crate::lab::report::plot::Plot;
-use crate::lab::report::{Cell, Report, Table};
+use super::job::{Experiment, Job};
+use super::row::{Row, Run};
+use super::run::Source;
+use super::trace::{Summary, Trace, Unit};
+use crate::lab::report::{Cell, Table};
+use crate::nand::Profile;
+use crate::units::format_size;
 
 #[derive(Serialize)]
 pub struct Findings {
-    pub trace: Summary,
+    pub trace: Option<Summary>,
+    pub workload: Option<String>,
     pub chip: Conditions,
-    pub fit: Fitting,
+    pub settings: Settings,
+    /// That of the first row.
+    pub fit: Option<Fitting>,
     pub results: Vec<Row>,
     pub notes: Vec<String>,
 }
@@ -24,57 +30,101 @@ pub struct Findings {
 pub struct Conditions {
     pub name: String,
     pub size_bytes: u64,
+    /// That of the first row.
     pub logical_bytes: u64,
     pub dirty: bool,
+    pub profile: Profile,
 }
 
 #[derive(Serialize)]
-pub struct Row {
-    pub ftl: String,
-    pub code: String,
-    pub cache_policy: Option<String>,
-    #[serde(flatten)]
-    pub outcome: Outcome,
+pub struct Settings {
+    pub version: &'static str,
+    pub steady: bool,
+    pub seed: u64,
+    pub seeds: u32,
+    pub cache_pages: u32,
+    pub cache_blocks: u32,
+    /// A workload's.
+    pub request_bytes: Option<u64>,
 }
 
 impl Findings {
-    /// Adds a note on each thing that could make the figures mislead.
-    pub fn add_cautions(&mut self) {
-        let trace = &self.trace;
-        let requests = trace.requests() as f64;
-        let overloaded = self
-            .results
+    /// `runs` has each configuration's seeds, one after another.
+    pub(super) fn new(
+        job: &Job,
+        source: &Source,
+        experiment: &Experiment,
+        trace: Option<&Trace>,
+        runs: &[Run],
+    ) -> Self {
+        let (chip, seeds) = (&experiment.chip, runs.chunks(job.seeds as usize));
+        let row = |(configuration, runs)| Row::new(job, source, chip, configuration, runs);
+        let results: Vec<Row> = experiment
+            .configurations
             .iter()
-            .filter_map(|row| row.outcome.mean_service_us);
-        let overloaded = overloaded.filter(|us| us * 1e3 * requests > trace.duration_ns as f64);
-        if overloaded.count() > 0 && trace.time_unit.is_some() && requests > 1.0 {
-            self.notes.push(
-                "Requests come faster than some schemes serve them, so their response time is \
-                 mostly queueing. Compare the service times."
-                    .into(),
-            );
-        }
-        if !self.chip.dirty && requests > 0.0 {
-            self.notes.push(
-                "On a blank chip, unwritten pages are read for nothing, and only page and block \
-                 erase a block before its first use. --dirty starts every scheme from a full chip."
-                    .into(),
-            );
+            .zip(seeds)
+            .map(row)
+            .collect();
+        let workload = match source {
+            Source::Workload(workload) => Some(workload),
+            Source::Trace(_) => None,
+        };
+        let mut found = Self {
+            trace: trace.map(Trace::summary),
+            workload: workload.map(ToString::to_string),
+            chip: Conditions {
+                name: chip.profile.name.clone(),
+                size_bytes: chip.size(),
+                logical_bytes: results[0].capacity_bytes,
+                dirty: job.dirty || job.steady,
+                profile: chip.profile.clone(),
+            },
+            settings: Settings {
+                version: env!("CARGO_PKG_VERSION"),
+                steady: job.steady,
+                seed: job.seed,
+                seeds: job.seeds,
+                cache_pages: job.cache_pages,
+                cache_blocks: job.cache_blocks,
+                request_bytes: workload.map(|it| it.request_bytes(chip.profile.page_size)),
+            },
+            fit: results[0].fit,
+            results,
+            notes: Vec::new(),
+        };
+        let of_trace = trace.map(Trace::notes).unwrap_or_default();
+        found.notes = [
+            of_trace,
+            experiment.notes.clone(),
+            assumptions(experiment),
+            cautions(&found),
+        ]
+        .concat();
+        found
+    }
+
+    pub(super) fn is_sweep(&self) -> bool {
+        self.results
+            .iter()
+            .any(|row| row.capacity_bytes != self.chip.logical_bytes)
+    }
+
+    /// The chip when the counting began.
+    pub(super) fn state(&self) -> &'static str {
+        match (self.settings.steady, self.chip.dirty) {
+            (true, _) => "steady",
+            (false, true) => "dirty",
+            (false, false) => "blank",
         }
     }
 
-    fn write_trace(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let trace = &self.trace;
+    fn write_trace(trace: &Summary, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Some((format, (address, size))) =
             trace.format.zip(trace.address_unit.zip(trace.size_unit))
         else {
             return writeln!(f, "Trace  empty");
         };
-        let [address, size] = [address, size].map(|unit| match unit {
-            1 => "bytes".into(),
-            512 => "512-byte sectors".into(),
-            other => format!("units of {other} bytes"),
-        });
+        let [address, size] = [address, size].map(|unit| Unit(unit).title());
         writeln!(
             f,
             "Trace  {}, addresses in {address}, sizes in {size}",
@@ -113,20 +163,19 @@ impl Findings {
         }
     }
 
-    fn write_fit(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (chip, fit) = (&self.chip, &self.fit);
-        let [size, logical, extent, shared] = [
-            chip.size_bytes,
-            chip.logical_bytes,
-            fit.extent_bytes,
-            fit.bytes_shared,
-        ]
-        .map(format_size);
-        let (name, state) = (&chip.name, if chip.dirty { "dirty" } else { "blank" });
-        writeln!(
-            f,
-            "Chip   {name}, {size}, {state}; every scheme offers {logical}"
-        )?;
+    fn write_chip(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [size, logical] = [self.chip.size_bytes, self.chip.logical_bytes].map(format_size);
+        write!(f, "Chip   {}, {size}, {}", self.chip.name, self.state())?;
+        match (self.is_sweep(), self.results[0].spare_percent) {
+            (true, _) => writeln!(f),
+            (false, spare) => {
+                writeln!(f, "; every scheme offers {logical}, with {spare:.1}% spare")
+            }
+        }
+    }
+
+    fn write_fit(fit: &Fitting, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [extent, shared] = [fit.extent_bytes, fit.bytes_shared].map(format_size);
         writeln!(
             f,
             "Fit    writes took {} of {} extents of {extent}; {} were moved to fit",
@@ -141,140 +190,103 @@ impl Findings {
         }
     }
 
-    /// Every figure under its JSON key, and a chart of each of the main ones.
-    pub fn report(&self) -> Report {
-        type Figure = fn(&Outcome) -> Option<f64>;
-        let charts: [(&str, &str, Figure); 4] = [
-            ("erases", "Block erases", |o| Some(o.erases as f64)),
-            ("amplification", "Write amplification", |o| {
-                o.write_amplification
-            }),
-            ("response", "Mean response time (µs)", |o| {
-                o.mean_response_us
-            }),
-            ("service", "Mean service time (µs)", |o| o.mean_service_us),
-        ];
-        let Conditions {
-            name,
-            size_bytes,
-            dirty,
-            ..
-        } = &self.chip;
-        let state = if *dirty { "dirty" } else { "blank" };
-        let title = format!("Replay on {} of {name}, {state}", format_size(*size_bytes));
-        let chart = |(name, label, figure): (&str, &str, Figure)| {
-            let rows = self.results.iter();
-            let bars = rows.filter_map(|row| Some((self.label(row), figure(&row.outcome)?)));
-            Plot::bars(&format!("replay-{name}"), &title, label, bars)
-        };
-        Report {
-            plots: charts.map(chart).into(),
-            tables: vec![self.figures()],
-            title,
-        }
-    }
-
-    /// A row's scheme, and whatever else tells it from that scheme's other rows.
-    fn label(&self, row: &Row) -> String {
-        let others = || self.results.iter().filter(|other| other.ftl == row.ftl);
-        let code = Some(&*row.code).filter(|code| others().any(|other| other.code != *code));
-        let policy = row.cache_policy.as_deref();
-        let policy =
-            policy.filter(|_| others().any(|other| other.cache_policy != row.cache_policy));
-        let parts: Vec<_> = [Some(&*row.ftl), code, policy]
-            .into_iter()
-            .flatten()
-            .collect();
-        parts.join(", ")
-    }
-
-    fn figures(&self) -> Table {
+    /// A column that would say nothing is left out.
+    fn columns(&self, row: &Row) -> Vec<(&'static str, Cell)> {
+        let real =
+            |value: Option<f64>, decimals| Cell::from(value.map(|v| Cell::real(v, decimals)));
+        let any = |has: fn(&Row) -> bool| self.results.iter().any(has);
+        let (outcome, sweep, seeds) = (&row.outcome, self.is_sweep(), self.settings.seeds > 1);
+        let decimals = if seeds { 3 } else { 2 };
         let columns = [
-            "ftl",
-            "code",
-            "cache_policy",
-            "erases",
-            "worst_block_erases",
-            "programs",
-            "page_reads",
-            "write_amplification",
-            "mean_response_us",
-            "max_response_us",
-            "mean_service_us",
+            (true, "ftl", row.ftl.clone().into()),
+            (true, "code", row.code.clone().into()),
+            (
+                any(|row| row.cache_policy.is_some()),
+                "policy",
+                row.cache_policy.clone().into(),
+            ),
+            (any(|row| row.gc.is_some()), "gc", row.gc.clone().into()),
+            (
+                sweep,
+                "MiB",
+                real(Some(row.capacity_bytes as f64 / f64::from(1 << 20)), 1),
+            ),
+            (sweep, "spare %", real(Some(row.spare_percent), 1)),
+            (true, "erases", outcome.erases.into()),
+            (true, "worst block", outcome.wear.max.into()),
+            (true, "programs", outcome.programs.into()),
+            (
+                true,
+                "amplification",
+                real(outcome.write_amplification, decimals),
+            ),
+            (
+                seeds,
+                "±",
+                real(row.intervals.write_amplification_ci95, decimals),
+            ),
+            (true, "response (µs)", real(outcome.mean_response_us, 1)),
+            (true, "p99 (µs)", real(outcome.p99_response_us, 1)),
+            (true, "service (µs)", real(outcome.mean_service_us, 1)),
         ];
-        let mut table = Table::new("replay", "", &columns);
-        for Row {
-            ftl,
-            code,
-            cache_policy,
-            outcome,
-        } in &self.results
-        {
-            let names =
-                [Some(ftl), Some(code), cache_policy.as_ref()].map(|name| name.cloned().into());
-            let counts = [
-                outcome.erases,
-                outcome.wear.max.into(),
-                outcome.programs,
-                outcome.page_reads,
-            ];
-            let means = [
-                outcome.write_amplification,
-                outcome.mean_response_us,
-                outcome.max_response_us,
-                outcome.mean_service_us,
-            ];
-            let means = means.map(|value| value.map(|value| Cell::real(value, 2)).into());
-            table.row(names.into_iter().chain(counts.map(Cell::from)).chain(means));
-        }
-        table
+        let shown = columns.into_iter().filter(|column| column.0);
+        shown.map(|(_, heading, cell)| (heading, cell)).collect()
     }
 
     fn table(&self) -> Table {
-        let columns = [
-            "ftl",
-            "code",
-            "policy",
-            "erases",
-            "worst block",
-            "programs",
-            "amplification",
-            "response (µs)",
-            "service (µs)",
-        ];
-        let mut table = Table::new("replay", "", &columns);
-        for Row {
-            ftl,
-            code,
-            cache_policy,
-            outcome,
-        } in &self.results
-        {
-            let real = |value: Option<f64>, decimals| value.map(|v| Cell::real(v, decimals)).into();
-            table.row([
-                ftl.as_str().into(),
-                code.as_str().into(),
-                cache_policy.clone().into(),
-                outcome.erases.into(),
-                outcome.wear.max.into(),
-                outcome.programs.into(),
-                real(outcome.write_amplification, 2),
-                real(outcome.mean_response_us, 1),
-                real(outcome.mean_service_us, 1),
-            ]);
-        }
-        table.note(
-            "\nTimes are means in chip time. Response is service plus the wait in one queue.",
+        let mut table = Table::of(
+            "replay",
+            "",
+            self.results.iter().map(|row| self.columns(row)),
         );
+        table.note(
+            "\nTimes are means in chip time. Response is service plus the wait in one queue, and p99 its 99th percentile.",
+        );
+        if let seeds @ 2.. = self.settings.seeds {
+            table.note(format!(
+                "Figures are means of {seeds} seeds, and ± is half the width of the 95% interval."
+            ));
+        }
+        if self.settings.steady {
+            let counted = self.results.iter().map(|row| row.outcome.bytes_written);
+            let warmups = self
+                .results
+                .iter()
+                .filter_map(|row| Some(row.warmup?.bytes));
+            table.note(format!(
+                "Counted: {} of writes, after a warm-up of {}.",
+                size_range(counted),
+                size_range(warmups)
+            ));
+        }
         self.notes.iter().for_each(|note| table.note(note));
         table
     }
 }
 
+fn size_range(sizes: impl Iterator<Item = u64> + Clone) -> String {
+    let [least, most] =
+        [sizes.clone().min(), sizes.max()].map(|size| format_size(size.unwrap_or(0)));
+    if least == most {
+        least
+    } else {
+        format!("{least} to {most}")
+    }
+}
+
 impl fmt::Display for Findings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.write_trace(f)?;
-        self.write_fit(f)?;
+        if let Some(trace) = &self.trace {
+            Self::write_trace(trace, f)?;
+        }
+        if let Some((workload, size)) = self.workload.as_ref().zip(self.settings.request_bytes) {
+            writeln!(f, "Load   {workload}, in requests of {}", format_size(size))?;
+        }
+        self.write_chip(f)?;
+        let mut fits: Vec<Fitting> = self.results.iter().filter_map(|row| row.fit).collect();
+        fits.sort_by_key(|fit| fit.extents);
+        fits.dedup();
+        fits.iter().try_for_each(|fit| Self::write_fit(fit, f))?;
         self.table().fmt(f)
     }
 }

@@ -2,11 +2,13 @@
 
 use std::fmt;
 
-use crate::Result;
 use crate::cache::CacheConfig;
 use crate::code::CodeSpec;
+use crate::ftl::policy::CollectorSpec;
 use crate::ftl::{Mapping, Plan};
-use crate::nand::ChipSpec;
+use crate::nand::{ChipSpec, Profile};
+use crate::units::format_size;
+use crate::{Error, Result};
 use clap::ValueEnum;
 
 use super::drive::{Drive, Product, Stamped};
@@ -14,6 +16,8 @@ use crate::lab::replay::rivals::{Dftl, Fast, Flash, InPlace, PageMap};
 
 /// The bytes of an entry in one of DFTL's translation pages.
 const DFTL_ENTRY: usize = 4;
+/// The most that a profile allows. Replay measures wear, so no block may fail from it.
+const ENDURANCE: u32 = 100_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Scheme {
@@ -43,6 +47,15 @@ impl Scheme {
         }
     }
 
+    /// Its own collector, if it maps pages and so has one. The rivals' papers collect greedily.
+    pub fn collector(self) -> Option<CollectorSpec> {
+        match self {
+            Self::Page => Some(CollectorSpec::default()),
+            Self::Ideal | Self::Dftl => "greedy".parse().ok(),
+            Self::Block | Self::CLash | Self::Fast => None,
+        }
+    }
+
     /// Whether its writes pass through C-lash.
     pub fn has_cache(self) -> bool {
         matches!(self, Self::Page | Self::Block | Self::CLash)
@@ -62,19 +75,75 @@ pub struct Setup {
     pub chip: ChipSpec,
     /// The logical space, in erase blocks' worth of data.
     pub logical_blocks: u32,
+    /// In place of the scheme's own.
+    pub collector: Option<CollectorSpec>,
     pub cache: CacheConfig,
+    /// The cache keeps nothing from one write to the next.
+    pub write_through: bool,
     /// Every logical page holds data at the start, and the spare blocks have been written too.
     pub dirty: bool,
     pub seed: u64,
 }
 
 impl Setup {
+    /// A blank chip, with the defaults of `flashlab replay`.
+    pub fn new(chip: ChipSpec, logical_blocks: u32) -> Self {
+        Self {
+            chip,
+            logical_blocks,
+            collector: None,
+            cache: CacheConfig::default(),
+            write_through: false,
+            dirty: false,
+            seed: 1,
+        }
+    }
+
+    /// The chip without its faults, which only some schemes could survive.
+    fn flawless_chip(&self) -> ChipSpec {
+        let profile = Profile {
+            endurance: ENDURANCE,
+            ..self.chip.profile.clone()
+        };
+        ChipSpec {
+            profile,
+            ..self.chip.clone()
+        }
+    }
+
     pub fn logical_bytes(&self) -> u64 {
         u64::from(self.logical_blocks) * self.chip.profile.block_size()
     }
 
     pub fn plan(&self, mapping: Mapping, code: &CodeSpec) -> Result<Plan> {
-        Plan::new(&self.chip.profile, self.chip.size(), code, mapping, &[])
+        Plan::new(
+            &self.flawless_chip().profile,
+            self.chip.size(),
+            code,
+            mapping,
+            &[],
+        )
+    }
+
+    /// The most logical blocks that one of the product's mappings offers on this chip.
+    pub fn product_blocks(&self, mapping: Mapping, code: &CodeSpec) -> Result<u32> {
+        Ok(self.plan(mapping, code)?.label.pages / self.chip.profile.pages_per_block)
+    }
+
+    /// Fails if the logical space leaves a scheme too few spare blocks.
+    pub fn check_room(&self, scheme: Scheme, code: &CodeSpec) -> Result<()> {
+        let Some(mapping) = scheme.mapping() else {
+            return self.drive(scheme, code).map(drop);
+        };
+        let most = u64::from(self.product_blocks(mapping, code)?) * self.chip.profile.block_size();
+        if self.logical_bytes() > most {
+            return Err(Error::Invalid(format!(
+                "{scheme} under {code} offers at most {} KiB of this chip, not {}",
+                most >> 10,
+                format_size(self.logical_bytes())
+            )));
+        }
+        Ok(())
     }
 
     /// DFTL caches as many entries as FAST's maps have: one a data block, and one a spare page.
@@ -87,7 +156,12 @@ impl Setup {
     pub fn drive(&self, scheme: Scheme, code: &CodeSpec) -> Result<Box<dyn Drive>> {
         let page_size = self.chip.profile.page_size;
         let pages = self.logical_blocks * self.chip.profile.pages_per_block;
-        let flash = || Flash::new(&self.chip);
+        let flash = || Flash::new(&self.flawless_chip());
+        let collector = &self
+            .collector
+            .clone()
+            .or(scheme.collector())
+            .unwrap_or_default();
         let product =
             |mapping| Product::new(&self.plan(mapping, code)?, self.cache.clone(), self.seed);
         Ok(match scheme {
@@ -97,10 +171,19 @@ impl Setup {
                 let c_lash = InPlace::new(flash()?, pages, self.cache.clone())?;
                 Box::new(Stamped::new(c_lash, page_size))
             }
-            Scheme::Ideal => Box::new(Stamped::new(PageMap::new(flash()?, pages)?, page_size)),
+            Scheme::Ideal => Box::new(Stamped::new(
+                PageMap::new(flash()?, pages, collector)?,
+                page_size,
+            )),
             Scheme::Dftl => {
                 let page_entries = (page_size / DFTL_ENTRY) as u32;
-                let dftl = Dftl::new(flash()?, pages, page_entries, self.dftl_entries())?;
+                let dftl = Dftl::new(
+                    flash()?,
+                    pages,
+                    page_entries,
+                    self.dftl_entries(),
+                    collector,
+                )?;
                 Box::new(Stamped::new(dftl, page_size))
             }
             Scheme::Fast => Box::new(Stamped::new(Fast::new(flash()?, pages)?, page_size)),

@@ -8,13 +8,17 @@ use std::ops::Range;
 
 use crate::Result;
 use crate::code::CodeSpec;
-use crate::nand::{BlockCounters, Counter};
+use crate::nand::{BlockCounters, ChipSpec, Counter};
 use crate::wear::stats::{Block, Wear, ratio};
+use hdrhistogram::Histogram;
 use serde::Serialize;
 
 use super::drive::Drive;
 use super::scheme::{Scheme, Setup};
 use crate::lab::replay::trace::Action;
+
+/// Percentiles are right to this many digits, in memory that does not grow with the requests.
+const DIGITS: u8 = 3;
 
 /// A request in the logical space, or one of the pieces that fitting cut it into.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,16 +37,27 @@ pub struct Outcome {
     pub erases: u64,
     pub programs: u64,
     pub page_reads: u64,
+    pub requests: u64,
+    pub bytes_written: u64,
     pub write_amplification: Option<f64>,
     pub wear: Wear,
     pub mean_response_us: Option<f64>,
+    /// The time within which 99% of the requests ended.
+    pub p99_response_us: Option<f64>,
     pub max_response_us: Option<f64>,
     /// The response time without the wait in the queue.
     pub mean_service_us: Option<f64>,
 }
 
+/// What a stretch of requests wrote, and what that cost.
+#[derive(Clone, Copy, Debug)]
+pub struct Totals {
+    pub bytes_written: u64,
+    pub programs: u64,
+    pub erases: u64,
+}
+
 /// Times in nanoseconds.
-#[derive(Default)]
 struct Queue {
     requests: u64,
     /// When the last request ended.
@@ -50,9 +65,26 @@ struct Queue {
     service: u128,
     response: u128,
     longest: u128,
+    responses: Histogram<u64>,
 }
 
 impl Queue {
+    fn new() -> Self {
+        Self {
+            requests: 0,
+            idle_from: 0,
+            service: 0,
+            response: 0,
+            longest: 0,
+            responses: Histogram::new_with_max(u64::MAX, DIGITS).expect("the bounds are valid"),
+        }
+    }
+
+    fn p99(&self) -> u128 {
+        self.longest
+            .min(self.responses.value_at_quantile(0.99).into())
+    }
+
     fn serve(&mut self, arrival: Option<u64>, service: u64) {
         let arrival = arrival.map_or(self.idle_from, u128::from);
         self.idle_from = self.idle_from.max(arrival) + u128::from(service);
@@ -60,15 +92,22 @@ impl Queue {
         self.service += u128::from(service);
         self.response += self.idle_from - arrival;
         self.longest = self.longest.max(self.idle_from - arrival);
+        self.responses
+            .saturating_record((self.idle_from - arrival).try_into().unwrap_or(u64::MAX));
     }
 }
 
 pub struct Simulation {
     drive: Box<dyn Drive>,
     page_size: usize,
-    /// The counters before the first request.
+    logical_bytes: u64,
+    write_through: bool,
+    /// A warm-up came first, and left the caches as full as they will end.
+    warm: bool,
+    /// The counters before the first counted request.
     start_blocks: Vec<BlockCounters>,
     start_reads: u64,
+    start_erases: u64,
     /// The chip's clock when the current request began.
     clock: u64,
     queue: Queue,
@@ -88,17 +127,59 @@ impl Simulation {
                 left -= pass;
             }
             drive.flush()?;
+            drive.dirty_spare_blocks()?;
         }
         let chip = drive.chip();
         Ok(Self {
             page_size,
+            logical_bytes: setup.logical_bytes(),
+            write_through: setup.write_through,
+            warm: false,
+            start_erases: chip.count(Counter::Erases),
             start_blocks: chip.block_counters()?,
             start_reads: chip.count(Counter::Reads),
             clock: chip.count(Counter::ClockNanos),
-            queue: Queue::default(),
+            queue: Queue::new(),
             bytes_written: 0,
             drive,
         })
+    }
+
+    pub fn chip_spec(&self) -> &ChipSpec {
+        self.drive.chip().spec()
+    }
+
+    pub fn logical_bytes(&self) -> u64 {
+        self.logical_bytes
+    }
+
+    pub fn requests(&self) -> u64 {
+        self.queue.requests
+    }
+
+    pub fn bytes_written(&self) -> u64 {
+        self.bytes_written
+    }
+
+    pub fn erases(&self) -> u64 {
+        self.drive.chip().count(Counter::Erases) - self.start_erases
+    }
+
+    /// Ends a stretch of warm-up: counts from zero again, with an empty queue.
+    pub fn restart(&mut self) -> Result<Totals> {
+        let chip = self.drive.chip();
+        let programs =
+            |blocks: &[BlockCounters]| blocks.iter().map(BlockCounters::programs).sum::<u64>();
+        let before = std::mem::replace(&mut self.start_blocks, chip.block_counters()?);
+        let totals = Totals {
+            bytes_written: std::mem::take(&mut self.bytes_written),
+            programs: programs(&self.start_blocks) - programs(&before),
+            erases: self.erases(),
+        };
+        self.start_reads = chip.count(Counter::Reads);
+        self.start_erases = chip.count(Counter::Erases);
+        (self.queue, self.warm) = (Queue::new(), true);
+        Ok(totals)
     }
 
     pub fn serve(&mut self, piece: &Piece) -> Result<()> {
@@ -111,6 +192,9 @@ impl Simulation {
             Action::Write => {
                 self.bytes_written += bytes.end - bytes.start;
                 self.drive.write(bytes)?;
+                if self.write_through {
+                    self.drive.empty_cache()?;
+                }
             }
         }
         if piece.last {
@@ -122,9 +206,9 @@ impl Simulation {
         Ok(())
     }
 
-    /// Empties the caches. That counts as wear, but delays no request.
+    /// Empties the caches, unless they began full. That counts as wear, but delays no request.
     pub fn finish(mut self) -> Result<Outcome> {
-        if self.bytes_written > 0 {
+        if self.bytes_written > 0 && !self.warm {
             self.drive.close()?;
         }
         let (chip, queue) = (self.drive.chip(), &self.queue);
@@ -149,9 +233,12 @@ impl Simulation {
             erases: blocks.iter().map(|block| u64::from(block.erases)).sum(),
             programs,
             page_reads: chip.count(Counter::Reads) - self.start_reads,
+            requests: queue.requests,
+            bytes_written: self.bytes_written,
             write_amplification: ratio(programmed, self.bytes_written as f64),
             wear: Wear::of(&blocks),
             mean_response_us: mean_us(queue.response),
+            p99_response_us: (queue.requests > 0).then(|| queue.p99() as f64 / 1e3),
             max_response_us: (queue.requests > 0).then_some(queue.longest as f64 / 1e3),
             mean_service_us: mean_us(queue.service),
         })

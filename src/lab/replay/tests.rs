@@ -2,6 +2,9 @@ use clap::Parser;
 use serde_json::{Value, json};
 
 use super::*;
+use crate::Result;
+use crate::code::CodeSpec;
+use crate::ftl::Mapping;
 
 #[derive(Parser)]
 struct Line {
@@ -16,7 +19,7 @@ fn try_replay(text: &str, flags: &str) -> Result<Findings> {
     let fixed = ["replay", "--chip=slc-2k", "--size=8M"];
     Line::parse_from(fixed.into_iter().chain(flags.split_whitespace()))
         .job
-        .replay(file.path())
+        .replay(&Source::Trace(file.path().into()))
 }
 
 fn replay(text: &str, flags: &str) -> Value {
@@ -181,7 +184,8 @@ fn the_report_saves_every_run_as_csv_and_as_a_bar() {
 /// The rivals cannot compress, and a trace has no data whose ratio would mean anything.
 #[test]
 fn the_products_schemes_do_not_compress() {
-    let setup = Line::parse_from(["replay"]).job.setup().unwrap();
+    let chip = Line::parse_from(["replay"]).job.experiment().unwrap().chip;
+    let setup = Setup::new(chip, 1);
     for mapping in [Mapping::Page, Mapping::Block] {
         let plan = setup.plan(mapping, &CodeSpec::None).unwrap();
         assert_eq!(plan.label.compression.level(), None);

@@ -96,6 +96,24 @@ impl Table {
         }
     }
 
+    /// A table of rows whose cells each come with their column's heading.
+    pub fn of(
+        name: &str,
+        title: &str,
+        rows: impl IntoIterator<Item = Vec<(&'static str, Cell)>>,
+    ) -> Self {
+        let mut rows = rows.into_iter().peekable();
+        let headings: Vec<_> = rows
+            .peek()
+            .into_iter()
+            .flatten()
+            .map(|cell| cell.0)
+            .collect();
+        let mut table = Self::new(name, title, &headings);
+        rows.for_each(|row| table.row(row.into_iter().map(|cell| cell.1)));
+        table
+    }
+
     /// Adds a row, which must have a cell for each column.
     pub fn row(&mut self, cells: impl IntoIterator<Item = Cell>) {
         let cells: Vec<_> = cells.into_iter().collect();

@@ -64,10 +64,42 @@ const MARKS: [&[Pixel]; 9] = [
     &[(-7, 0), (4, 6), (4, -6)],
 ];
 
+/// Half the length of the strokes that end an interval. They reach past the widest mark, so that
+/// they show even if the interval is narrower than it.
+const CAP: i32 = 10;
+
+/// A value, perhaps with an interval around it. A plain number converts with `into`.
+#[derive(Clone, Copy, Debug)]
+pub struct Estimate {
+    pub mean: f64,
+    pub half_width: Option<f64>,
+}
+
+impl From<f64> for Estimate {
+    fn from(mean: f64) -> Self {
+        Self {
+            mean,
+            half_width: None,
+        }
+    }
+}
+
+impl Estimate {
+    fn ends(self) -> Option<[f64; 2]> {
+        self.half_width
+            .map(|half| [self.mean - half, self.mean + half])
+    }
+
+    /// The values that an axis must hold.
+    fn extremes(self) -> [f64; 2] {
+        self.ends().unwrap_or([self.mean; 2])
+    }
+}
+
 #[derive(Clone, Debug)]
 struct Curve {
     label: String,
-    points: Vec<(f64, f64)>,
+    points: Vec<(f64, Estimate)>,
     /// Chooses its colour and mark.
     style: usize,
     reference: bool,
@@ -76,7 +108,7 @@ struct Curve {
 #[derive(Clone, Debug)]
 enum Content {
     Curves(Vec<Curve>),
-    Bars(Vec<(String, f64)>),
+    Bars(Vec<(String, Estimate)>),
 }
 
 /// Curves over one pair of axes, or bars along one axis.
@@ -117,9 +149,10 @@ impl Plot {
         name: &str,
         title: &str,
         value_label: &str,
-        rows: impl IntoIterator<Item = (String, f64)>,
+        rows: impl IntoIterator<Item = (String, impl Into<Estimate>)>,
     ) -> Self {
-        let rows = rows.into_iter().filter(|row| row.1.is_finite());
+        let rows = rows.into_iter().map(|(label, value)| (label, value.into()));
+        let rows = rows.filter(|row: &(_, Estimate)| row.1.mean.is_finite());
         Self {
             content: Content::Bars(rows.collect()),
             ..Self::new(name, title, value_label, "")
@@ -131,17 +164,26 @@ impl Plot {
     }
 
     /// Adds measured points, as a solid line with the next mark.
-    pub fn line(&mut self, label: &str, points: impl IntoIterator<Item = (f64, f64)>) {
-        self.add(label, points.into_iter().collect(), false);
+    pub fn line(
+        &mut self,
+        label: &str,
+        points: impl IntoIterator<Item = (f64, impl Into<Estimate>)>,
+    ) {
+        self.add(label, points, false);
     }
 
     /// Adds a paper's values or a bound, dashed and with hollow marks. It takes the style of a
     /// line that was added just before it.
     pub fn reference(&mut self, label: &str, points: impl IntoIterator<Item = (f64, f64)>) {
-        self.add(label, points.into_iter().collect(), true);
+        self.add(label, points, true);
     }
 
-    fn add(&mut self, label: &str, points: Vec<(f64, f64)>, reference: bool) {
+    fn add(
+        &mut self,
+        label: &str,
+        points: impl IntoIterator<Item = (f64, impl Into<Estimate>)>,
+        reference: bool,
+    ) {
         let Content::Curves(curves) = &mut self.content else {
             return;
         };
@@ -150,7 +192,7 @@ impl Plot {
         });
         curves.push(Curve {
             label: label.to_owned(),
-            points,
+            points: points.into_iter().map(|(x, y)| (x, y.into())).collect(),
             style,
             reference,
         });
@@ -166,9 +208,10 @@ impl Plot {
         Ok(svg)
     }
 
-    fn visible(&self, curve: &Curve) -> Vec<(f64, f64)> {
-        let shown = |&(x, y): &(f64, f64)| {
-            self.x_scale.position(x).is_finite() && self.y_scale.position(y).is_finite()
+    fn visible(&self, curve: &Curve) -> Vec<(f64, Estimate)> {
+        let shown = |&(x, y): &(f64, Estimate)| {
+            let on_scale = |y| self.y_scale.position(y).is_finite();
+            self.x_scale.position(x).is_finite() && y.extremes().into_iter().all(on_scale)
         };
         curve.points.iter().copied().filter(shown).collect()
     }
@@ -204,6 +247,7 @@ impl Plot {
 
     fn draw_curves(&self, svg: &mut String, curves: &[Curve]) -> Drawn {
         let (xs, ys): (Vec<_>, Vec<_>) = curves.iter().flat_map(|c| self.visible(c)).unzip();
+        let ys: Vec<f64> = ys.into_iter().flat_map(Estimate::extremes).collect();
         let (mut x, y) = (
             Axis::fitting(self.x_scale, &xs),
             Axis::fitting(self.y_scale, &ys),
@@ -230,8 +274,17 @@ impl Plot {
         page.draw_text(&self.y_label, &upright, (20, TOP + HEIGHT / 2))?;
         frame.outline(&page)?;
         for (curve, y) in curves.iter().zip((TOP + 10..).step_by(ROW as usize)) {
-            let points = self.visible(curve).into_iter();
-            let pixels: Vec<_> = points.map(|(x, y)| (frame.across(x), down(y))).collect();
+            let points = self.visible(curve);
+            for &(x, y) in &points {
+                if let Some(ends) = y.ends() {
+                    let ends = ends.map(|y| (frame.across(x), down(y)));
+                    draw_interval(&page, ends, (CAP, 0), curve.colour())?;
+                }
+            }
+            let pixels: Vec<_> = points
+                .iter()
+                .map(|(x, y)| (frame.across(*x), down(y.mean)))
+                .collect();
             curve.stroke(&page, &pixels)?;
             // On a dense curve, marks would hide the line.
             let mut marked = pixels.iter().step_by(pixels.len().div_ceil(24).max(1));
@@ -244,8 +297,13 @@ impl Plot {
         page.present()
     }
 
-    fn draw_bars(&self, svg: &mut String, rows: &[(String, f64)]) -> Drawn {
-        let values: Vec<f64> = rows.iter().map(|row| row.1).chain([0.0]).collect();
+    fn draw_bars(&self, svg: &mut String, rows: &[(String, Estimate)]) -> Drawn {
+        let values: Vec<f64> = rows.iter().map(|row| row.1.mean).chain([0.0]).collect();
+        let extremes: Vec<f64> = rows
+            .iter()
+            .flat_map(|row| row.1.extremes())
+            .chain([0.0])
+            .collect();
         let decimals = match values.iter().copied().fold(0.0, f64::max) {
             _ if values.iter().all(|value| value.fract() == 0.0) => 0,
             1000.0.. => 0,
@@ -260,7 +318,7 @@ impl Plot {
         let frame = Frame {
             left: 24 + widest(rows.iter().map(|row| row.0.as_str())),
             height: ROW * rows.len() as i32 + 12,
-            x: Axis::fitting(Scale::Linear, &values),
+            x: Axis::fitting(Scale::Linear, &extremes),
         };
         let page = self.page(
             svg,
@@ -269,10 +327,14 @@ impl Plot {
             0,
         )?;
         for (n, (label, value)) in rows.iter().enumerate() {
-            let (y, end) = (TOP + 6 + ROW * n as i32 + ROW / 2, frame.across(*value));
+            let (y, end) = (TOP + 6 + ROW * n as i32 + ROW / 2, frame.across(value.mean));
             let corners = [(frame.across(0.0), y - 9), (end, y + 9)];
             page.draw(&Rectangle::new(corners, COLOURS[0].filled()))?;
             write(&page, label, (frame.left - 9, y), 19, HPos::Right)?;
+            if let Some(ends) = value.ends() {
+                draw_interval(&page, ends.map(|x| (frame.across(x), y)), (0, CAP), BLACK)?;
+            }
+            let end = frame.across(value.extremes()[1]);
             write(&page, &shown[n], (end + 6, y), 19, HPos::Left)?;
         }
         frame.outline(&page)?;
@@ -292,6 +354,14 @@ impl Frame {
             BLACK,
         ))
     }
+}
+
+/// A line between the `ends`, with a stroke across each that reaches `cap` to either side.
+fn draw_interval(page: &Area, ends: [Pixel; 2], cap: Pixel, colour: RGBColor) -> Drawn {
+    let [one, other] = ends.map(|(x, y)| [(x - cap.0, y - cap.1), (x + cap.0, y + cap.1)]);
+    [ends, one, other]
+        .into_iter()
+        .try_for_each(|line| page.draw(&PathElement::new(line, colour)))
 }
 
 /// About the pixels that the longest of some labels takes. The viewer chooses the font.
@@ -366,6 +436,25 @@ mod tests {
         let marks = svg.lines().filter(|line| line.starts_with("<polygon"));
         let corners = marks.map(|line| line.split_once("points=").unwrap().1);
         assert_eq!(corners.collect::<BTreeSet<_>>().len(), 2 * 9);
+    }
+
+    #[test]
+    fn an_interval_is_three_strokes_and_widens_the_axis() {
+        let strokes = |half_width| {
+            let value = Estimate {
+                mean: 50.0,
+                half_width,
+            };
+            let mut plot = Plot::new("p", "T", "x", "y");
+            plot.line("line", [(1.0, value)]);
+            let svg = plot.svg().unwrap();
+            let thin = r##"stroke="#0072B2" stroke-width="1""##;
+            (svg.matches(thin).count(), svg.contains("\n80\n"))
+        };
+        assert_eq!(
+            [strokes(None), strokes(Some(30.0))],
+            [(0, false), (3, true)]
+        );
     }
 
     #[test]

@@ -6,7 +6,8 @@
 
 use crate::Result;
 use crate::ftl::LogicalPage;
-use crate::nand::{Cause, PageAddr};
+use crate::ftl::policy::CollectorSpec;
+use crate::nand::PageAddr;
 use lru::LruCache;
 use rustc_hash::FxBuildHasher;
 
@@ -51,12 +52,19 @@ pub struct Dftl {
 
 impl Dftl {
     /// A translation page holds `page_entries`, and the cache `cache_entries`.
-    pub fn new(flash: Flash, pages: u32, page_entries: u32, cache_entries: usize) -> Result<Self> {
+    pub fn new(
+        flash: Flash,
+        pages: u32,
+        page_entries: u32,
+        cache_entries: usize,
+        collector: &CollectorSpec,
+    ) -> Result<Self> {
         let translation_pages = pages.div_ceil(page_entries);
         let translation_blocks = translation_pages.div_ceil(flash.block_pages());
-        flash.spare_blocks("DFTL", pages, translation_blocks + RESERVE + 2)?;
+        let needed = translation_blocks + RESERVE + 2;
+        let spare = flash.spare_blocks("DFTL", pages, needed)?;
         Ok(Self {
-            log: Log::new(flash),
+            log: Log::new(flash, collector, spare - needed),
             stored: vec![None; pages as usize],
             directory: vec![TranslationPage::default(); translation_pages as usize],
             page_entries,
@@ -140,9 +148,7 @@ impl Dftl {
             owner: LogicalPage(index as u32 * self.page_entries),
         };
         self.log.invalidate(old);
-        let at = self
-            .log
-            .append(Stream::Translation, content, Cause::Metadata)?;
+        let at = self.log.write_translation(content)?;
         self.directory[index].at = Some(at);
         Ok(())
     }
@@ -152,7 +158,7 @@ impl Dftl {
             // Collecting data can cost more translation pages than it frees. Their stale
             // copies are then the way to win the ground back.
             let cornered = self.log.free_blocks() < RESERVE - 1;
-            match [Stream::Translation, Stream::Data].map(|stream| self.log.victim(stream)) {
+            match [Stream::Translation, Stream::Data].map(|stream| self.log.least_cost(stream)) {
                 [Some(table), data] if cornered || data.is_none_or(|data| table < data) => {
                     for (content, at) in self.log.collect(Stream::Translation)? {
                         let index = self.translation_page(content.owner);
@@ -195,9 +201,9 @@ impl Rival for Dftl {
     fn write(&mut self, page: LogicalPage, stamp: Stamp) -> Result<()> {
         self.trimming = None;
         let old = self.translate(page)?;
-        self.log.invalidate(old);
+        let from = self.log.invalidate(old);
         let content = Content { stamp, owner: page };
-        let at = self.log.append(Stream::Data, content, Cause::Data)?;
+        let at = self.log.write_data(content, from)?;
         self.update_cached(page, Some(at));
         Ok(())
     }

@@ -4,6 +4,7 @@
 //! A page goes to its place in its data block if the chip still allows that. Otherwise a block's
 //! first page starts the sequential log, its successors continue it, and all else goes to the
 //! random log, whose oldest block is reclaimed by a full merge of each block that it touches.
+//! No merge copies a trimmed page, and a block that is wholly trimmed is freed.
 
 use std::collections::VecDeque;
 
@@ -143,7 +144,7 @@ impl Rival for Fast {
     fn write(&mut self, page: LogicalPage, stamp: Stamp) -> Result<()> {
         let ((logical, offset), content) = (self.locate(page), Content { stamp, owner: page });
         // The old copy is stale from here on, so no merge copies it.
-        self.trim(page)?;
+        self.latest[page.0 as usize] = None;
         match self.sequential {
             Some((owner, next)) if owner == logical && next.page == offset => {
                 self.sequential = Some((logical, self.put(next, content, Cause::Data)?));
@@ -166,7 +167,36 @@ impl Rival for Fast {
     }
 
     fn trim(&mut self, page: LogicalPage) -> Result<()> {
-        self.latest[page.0 as usize] = None;
+        let (logical, per_block) = (self.locate(page).0, self.flash.block_pages() as usize);
+        let was_valid = self.latest[page.0 as usize].take().is_some();
+        let pages = &self.latest[logical * per_block..][..per_block];
+        if was_valid && pages.iter().rev().all(Option::is_none) {
+            let log = self
+                .sequential
+                .take_if(|log| log.0 == logical)
+                .map(|log| log.1);
+            for stale in [self.data[logical].take(), log].into_iter().flatten() {
+                self.release(stale.block)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn dirty_spare_blocks(&mut self) -> Result<()> {
+        // No map points at these pages, so their owner does not matter.
+        let (owner, per_block) = (LogicalPage(0), self.flash.block_pages());
+        while self.random.len() < self.random_blocks {
+            let block = self.allocate().block;
+            for page in 0..per_block {
+                let content = Content {
+                    stamp: Stamp::default(),
+                    owner,
+                };
+                self.flash.program(block.page(page), content, Cause::Data)?;
+            }
+            let owners = vec![owner; per_block as usize];
+            self.random.push_front(RandomLog { block, owners });
+        }
         Ok(())
     }
 }

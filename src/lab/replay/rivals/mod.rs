@@ -36,4 +36,9 @@ pub trait Rival {
     fn flush(&mut self) -> Result<()> {
         Ok(())
     }
+
+    /// Fills with stale pages the spare blocks that sequential writes never reach.
+    fn dirty_spare_blocks(&mut self) -> Result<()> {
+        Ok(())
+    }
 }

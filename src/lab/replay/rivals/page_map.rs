@@ -2,7 +2,8 @@
 
 use crate::Result;
 use crate::ftl::LogicalPage;
-use crate::nand::{Cause, PageAddr};
+use crate::ftl::policy::CollectorSpec;
+use crate::nand::PageAddr;
 
 use super::Rival;
 use super::flash::{Content, Flash, Stamp};
@@ -18,10 +19,11 @@ pub struct PageMap {
 }
 
 impl PageMap {
-    pub fn new(flash: Flash, pages: u32) -> Result<Self> {
-        flash.spare_blocks("the ideal page map", pages, RESERVE + 1)?;
+    pub fn new(flash: Flash, pages: u32, collector: &CollectorSpec) -> Result<Self> {
+        let needed = RESERVE + 1;
+        let spare = flash.spare_blocks("the ideal page map", pages, needed)?;
         Ok(Self {
-            log: Log::new(flash),
+            log: Log::new(flash, collector, spare - needed),
             map: vec![None; pages as usize],
         })
     }
@@ -37,14 +39,14 @@ impl Rival for PageMap {
     }
 
     fn write(&mut self, page: LogicalPage, stamp: Stamp) -> Result<()> {
-        self.trim(page)?;
+        let from = self.log.invalidate(self.map[page.0 as usize].take());
         while self.log.free_blocks() < RESERVE {
             for (content, at) in self.log.collect(Stream::Data)? {
                 self.map[content.owner.0 as usize] = Some(at);
             }
         }
         let content = Content { stamp, owner: page };
-        self.map[page.0 as usize] = Some(self.log.append(Stream::Data, content, Cause::Data)?);
+        self.map[page.0 as usize] = Some(self.log.write_data(content, from)?);
         Ok(())
     }
 

@@ -1,4 +1,5 @@
 use crate::cache::CacheConfig;
+use crate::ftl::policy::{Block, Collector, CollectorSpec, Write};
 use crate::nand::{BlockCounters, ChipSpec, Counter, Profile};
 use fastrand::Rng;
 
@@ -14,6 +15,41 @@ fn flash(blocks: u32, pages_per_block: u32) -> Flash {
         limit_lifted: false,
     };
     Flash::new(&spec).unwrap()
+}
+
+fn greedy() -> CollectorSpec {
+    "greedy".parse().unwrap()
+}
+
+/// Takes the fullest block or one that it was not offered, and scatters pages over all classes.
+struct Perverse(Rng);
+
+impl Collector for Perverse {
+    fn victim<'a>(&mut self, blocks: &'a [Block]) -> Option<&'a Block> {
+        const STRANGER: Block = Block {
+            number: u32::MAX,
+            live: 0,
+            dead: 0,
+            age: 0,
+            class: 0,
+            erases: 0,
+        };
+        let fullest = blocks.iter().max_by_key(|block| block.live);
+        [fullest, fullest, Some(&STRANGER), None][self.0.usize(..4)]
+    }
+
+    fn class(&mut self, _: &Write) -> usize {
+        self.0.usize(..10)
+    }
+}
+
+fn any_collector(rng: &mut Rng) -> CollectorSpec {
+    let perverse = || -> Box<dyn Collector> { Box::new(Perverse(Rng::with_seed(1))) };
+    let name = rng
+        .choice(["greedy", "fifo", "cost-benefit", "", ""])
+        .unwrap();
+    name.parse()
+        .unwrap_or(CollectorSpec::new("perverse", perverse))
 }
 
 fn cache(pages: usize, blocks: usize) -> CacheConfig {
@@ -76,12 +112,18 @@ fn agrees_with_a_model<R: Rival>(make: impl Fn(u32, u32, &mut Rng) -> R) {
     }
 }
 
-// The model tests give each scheme the fewest spare blocks that it accepts, or one more.
+// The model tests give each scheme the fewest spare blocks that it accepts, or a few more, so
+// that classes get open blocks.
 
 #[test]
 fn the_page_map_returns_what_was_written() {
     agrees_with_a_model(|blocks, per_block, rng| {
-        PageMap::new(flash(blocks + rng.u32(3..5), per_block), blocks * per_block).unwrap()
+        PageMap::new(
+            flash(blocks + rng.u32(3..10), per_block),
+            blocks * per_block,
+            &any_collector(rng),
+        )
+        .unwrap()
     });
 }
 
@@ -90,10 +132,17 @@ fn dftl_returns_what_was_written() {
     agrees_with_a_model(|blocks, per_block, rng| {
         let page_entries = 2 << rng.u32(..5);
         let flash = flash(
-            blocks + blocks.div_ceil(page_entries) + rng.u32(6..8),
+            blocks + blocks.div_ceil(page_entries) + rng.u32(6..12),
             per_block,
         );
-        Dftl::new(flash, blocks * per_block, page_entries, rng.usize(1..40)).unwrap()
+        Dftl::new(
+            flash,
+            blocks * per_block,
+            page_entries,
+            rng.usize(1..40),
+            &any_collector(rng),
+        )
+        .unwrap()
     });
 }
 
@@ -114,8 +163,8 @@ fn c_lash_in_place_returns_what_was_written() {
 
 #[test]
 fn too_few_spare_blocks_are_refused() {
-    assert!(PageMap::new(flash(4, 4), 8).is_err());
-    assert!(Dftl::new(flash(8, 4), 8, 4, 1).is_err());
+    assert!(PageMap::new(flash(4, 4), 8, &greedy()).is_err());
+    assert!(Dftl::new(flash(8, 4), 8, 4, 1, &greedy()).is_err());
     assert!(Fast::new(flash(4, 4), 8).is_err());
     assert!(InPlace::new(flash(1, 4), 8, cache(1, 1)).is_err());
 }
@@ -128,7 +177,7 @@ fn too_few_spare_blocks_are_refused() {
 /// empties A. Writing 4 erases A without a copy. That is 2 erases and 13 + 1 + 4 = 18 programs.
 #[test]
 fn the_page_map_collects_the_emptiest_block() {
-    let mut map = PageMap::new(flash(5, 4), 8).unwrap();
+    let mut map = PageMap::new(flash(5, 4), 8, &greedy()).unwrap();
     write(&mut map, (0..8).chain([4, 5, 6, 0, 1]));
     assert_eq!(costs(&map), (0, 13, 0));
     write(&mut map, [0]);
@@ -148,14 +197,14 @@ fn the_page_map_collects_the_emptiest_block() {
 /// and 14 and 15 each erase one: 3 erases, 29 programs and 13 + 12 = 25 reads.
 #[test]
 fn dftl_pays_for_its_translation_pages() {
-    let mut dftl = Dftl::new(flash(9, 4), 8, 4, 1).unwrap();
+    let mut dftl = Dftl::new(flash(9, 4), 8, 4, 1, &greedy()).unwrap();
     write(&mut dftl, [0, 4].repeat(5));
     assert_eq!(costs(&dftl), (0, 19, 15));
     write(&mut dftl, [0, 4, 0, 4, 0]);
     assert_eq!(costs(&dftl), (3, 29, 25));
 
     // With both entries cached, no translation page is touched.
-    let mut roomy = Dftl::new(flash(9, 4), 8, 4, 2).unwrap();
+    let mut roomy = Dftl::new(flash(9, 4), 8, 4, 2, &greedy()).unwrap();
     write(&mut roomy, [0, 4].repeat(5));
     assert_eq!(costs(&roomy), (0, 10, 0));
 }
@@ -177,6 +226,20 @@ fn fast_makes_switch_partial_and_full_merges() {
     assert_eq!(costs(&fast), (2, 19 + 2, 2));
     write(&mut fast, [2]);
     assert_eq!(costs(&fast), (5, 20 + 8, 8));
+}
+
+/// Pages 0 to 3 are written and trimmed, which erases their block. They then go in place again.
+#[test]
+fn fast_frees_a_block_that_is_wholly_trimmed() {
+    let mut fast = Fast::new(flash(5, 4), 8).unwrap();
+    write(&mut fast, 0..4);
+    (0..4).for_each(|page| fast.trim(LogicalPage(page)).unwrap());
+    assert_eq!(costs(&fast), (1, 4, 0));
+    for _ in 0..3 {
+        write(&mut fast, 1..4);
+        (1..4).for_each(|page| fast.trim(LogicalPage(page)).unwrap());
+    }
+    assert_eq!(costs(&fast), (4, 13, 0));
 }
 
 /// Three full blocks of four pages, two pages of p-space and one block of b-space.

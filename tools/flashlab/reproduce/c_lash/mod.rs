@@ -10,7 +10,6 @@ mod workload;
 use std::collections::{BTreeMap, BTreeSet};
 
 use cflashfs::Result;
-use cflashfs::cache::CacheConfig;
 use cflashfs::code::CodeSpec;
 use cflashfs::nand::{ChipSpec, Profile};
 
@@ -105,12 +104,11 @@ pub fn run(seed: u64) -> Result<Report> {
 fn setup(spare_percent: u32, seed: u64) -> Result<Setup> {
     let size = LOGICAL_BYTES + LOGICAL_BYTES * u64::from(spare_percent) / 100;
     let chip = ChipSpec::new(Profile::load("slc-2k")?, size, false)?;
+    let blocks = (LOGICAL_BYTES / chip.profile.block_size()) as u32;
     Ok(Setup {
-        logical_blocks: (LOGICAL_BYTES / chip.profile.block_size()) as u32,
-        chip,
-        cache: CacheConfig::default(),
         dirty: true,
         seed,
+        ..Setup::new(chip, blocks)
     })
 }
 
