@@ -31,9 +31,11 @@ struct Config {
 
 const _: () = assert!(size_of::<Config>() == 304);
 
-pub(super) struct LoopDevice {
+pub(crate) struct LoopDevice {
     pub path: PathBuf,
-    _user: File,
+    /// It keeps the device from being freed.
+    #[cfg_attr(not(feature = "lab"), allow(dead_code))]
+    pub file: File,
 }
 
 impl LoopDevice {
@@ -43,29 +45,35 @@ impl LoopDevice {
         let backing = open(image, true)
             .or_else(|_| open(image, false))
             .map_err(Error::host(image))?;
+        let end = backing.metadata().map_err(Error::host(image))?.len();
+        Self::attach(&backing, end).map_err(|error| {
+            Error::Invalid(format!("blkdev needs root and a free loop device: {error}"))
+        })
+    }
+
+    /// Makes a device of the bytes of `backing` from `offset` on.
+    pub fn attach(backing: &File, offset: u64) -> io::Result<Self> {
+        let open = |path: &Path| File::options().read(true).write(true).open(path);
         let config = Config {
             fd: backing.as_raw_fd() as u32,
             unused: [0; 7],
-            offset: backing.metadata().map_err(Error::host(image))?.len(),
+            offset,
             also_unused: [0; 5],
             flags: LO_FLAGS_AUTOCLEAR,
             rest: [0; 30],
         };
         let claim = || -> io::Result<Self> {
-            let control = open(CONTROL.as_ref(), true)?;
+            let control = open(CONTROL.as_ref())?;
             // SAFETY: this request takes no argument.
             let number =
                 Errno::result(unsafe { libc::ioctl(control.as_raw_fd(), LOOP_CTL_GET_FREE) })?;
             let path = PathBuf::from(format!("/dev/loop{number}"));
-            let device = open(&path, true)?;
+            let device = open(&path)?;
             // SAFETY: the kernel only reads `config`, which has its layout and size.
             Errno::result(unsafe {
                 libc::ioctl(device.as_raw_fd(), LOOP_CONFIGURE, &raw const config)
             })?;
-            Ok(Self {
-                path,
-                _user: device,
-            })
+            Ok(Self { path, file: device })
         };
         // Another process may take a free device first.
         let taken = |claim: &io::Result<Self>| {
@@ -74,11 +82,7 @@ impl LoopDevice {
                 .is_err_and(|error| error.kind() == io::ErrorKind::ResourceBusy)
         };
         let claimed = (0..100).map(|_| claim()).find(|claim| !taken(claim));
-        claimed
-            .unwrap_or(Err(Errno::EBUSY.into()))
-            .map_err(|error| {
-                Error::Invalid(format!("blkdev needs root and a free loop device: {error}"))
-            })
+        claimed.unwrap_or(Err(Errno::EBUSY.into()))
     }
 }
 

@@ -8,7 +8,7 @@ mod caller;
 mod calls;
 pub(crate) mod convert;
 mod listeners;
-mod loop_device;
+pub(crate) mod loop_device;
 mod options;
 mod remount;
 mod serve;

@@ -290,13 +290,18 @@ impl MountOptions {
     }
 
     /// Whether a change to a directory is committed before it returns.
-    pub(super) fn syncs_directories(&self) -> bool {
+    pub(crate) fn syncs_directories(&self) -> bool {
         self.flags
             .intersects(MsFlags::MS_DIRSYNC | MsFlags::MS_SYNCHRONOUS)
     }
 
+    /// Whether every change is.
+    pub(crate) fn syncs_files(&self) -> bool {
+        self.flags.contains(MsFlags::MS_SYNCHRONOUS)
+    }
+
     /// Opens an image as these options ask.
-    pub(super) fn open(&self, image: &Path) -> crate::Result<Filesystem> {
+    pub(crate) fn open(&self, image: &Path) -> crate::Result<Filesystem> {
         let mut chip = Chip::open(
             image,
             if self.read_only {

@@ -55,15 +55,15 @@ pub fn blocks_csv(s: &Snapshot) -> String {
     csv
 }
 
-/// The files or the programs.
+/// The files, the folders or the programs.
 pub struct List<'a> {
     pub title: &'static str,
-    /// The heading of its names in CSV, which is their key in JSON.
+    /// The heading of its names in CSV, which tells the lists apart.
     pub key: &'static str,
     pub ranking: &'a Ranking,
 }
 
-/// With two lists, a row leaves the other list's name empty.
+/// With several lists, a row leaves the other lists' names empty.
 pub fn culprits_csv(lists: &[List<'_>]) -> String {
     let mut csv: String = lists.iter().flat_map(|list| [list.key, ","]).collect();
     csv += "bytes_written,syncs,flash_bytes,share\n";

@@ -54,7 +54,7 @@ struct Args {
     /// Print every figure as JSON
     #[arg(long, group = "view")]
     json: bool,
-    /// Print CSV: a row for each block, or with --files or --programs for each of those
+    /// Print CSV: a row for each block, or with --files, --folders or --programs for each of those
     #[arg(long, group = "view")]
     csv: bool,
     /// Write one self-contained web page
@@ -69,6 +69,9 @@ struct Args {
     /// List the files that cause a mount's wear
     #[arg(long)]
     files: bool,
+    /// List the folders that hold those files
+    #[arg(long)]
+    folders: bool,
     /// List the programs that cause it
     #[arg(long)]
     programs: bool,
@@ -123,6 +126,7 @@ impl Args {
     fn lists<'a>(&self, s: &'a Snapshot) -> Result<Vec<List<'a>>> {
         let lists = [
             (self.files, "Files", "path", &s.files),
+            (self.folders, "Folders", "folder", &s.folders),
             (self.programs, "Programs", "name", &s.programs),
         ];
         let why = match s.mount {

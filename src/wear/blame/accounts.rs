@@ -7,17 +7,47 @@ use std::hash::Hash;
 
 use rustc_hash::FxHashMap;
 
+use super::programs::ProgramId;
 use super::report::Tally;
+
+/// The program that wrote most, found by Boyer and Moore's majority vote. It is certain if one
+/// program wrote more than half.
+#[derive(Clone, Copy, Default)]
+pub(super) struct MainWriter {
+    pub program: ProgramId,
+    /// Its bytes that no other program's have cancelled.
+    pub lead: u64,
+}
+
+impl MainWriter {
+    pub fn add(&mut self, other: Self) {
+        if other.program == self.program {
+            self.lead = self.lead.saturating_add(other.lead);
+            return;
+        }
+        if other.lead > self.lead {
+            self.program = other.program;
+        }
+        self.lead = self.lead.abs_diff(other.lead);
+    }
+}
 
 #[derive(Default)]
 pub(super) struct Account<T> {
     pub tally: Tally,
+    pub main_writer: MainWriter,
     /// Counts towards its rank, and is never shown.
     credit: u64,
     pub about: T,
 }
 
 impl<T> Account<T> {
+    /// Adds what another account has.
+    pub fn absorb<U>(&mut self, other: &Account<U>) {
+        self.tally += other.tally;
+        self.main_writer.add(other.main_writer);
+    }
+
     fn rank(&self) -> (u64, u64) {
         let (flash, written) = self.tally.weight();
         (self.credit.saturating_add(flash), written)
@@ -52,7 +82,7 @@ impl<K: Eq + Hash, T: Default> Accounts<K, T> {
         for (mut key, row) in std::mem::take(&mut self.rows) {
             change(&mut key);
             let sum = self.open(key);
-            sum.tally += row.tally;
+            sum.absorb(&row);
             sum.credit = sum.credit.min(row.credit);
         }
     }

@@ -6,12 +6,14 @@ use std::ops::Deref;
 use std::time::{Instant, SystemTime};
 
 use parking_lot::Mutex;
+use rustc_hash::FxHashSet;
 
-use super::files::Files;
+use super::accounts::MainWriter;
+use super::files::{Files, Rankings};
 use super::history::{History, Odometer};
 use super::place::{self, Place};
 use super::programs::{ProgramId, Programs};
-use super::report::{Ranking, Report, Session, Tally, Unsynced, clock_ms};
+use super::report::{Report, Session, Tally, Unsynced, clock_ms};
 use crate::Result;
 use crate::fs::{Attr, FileKind, Filesystem, InodeId};
 use crate::ftl::{Charge, Payer};
@@ -22,7 +24,7 @@ const PROGRAM_BITS: u32 = u16::BITS;
 /// Costs are collected from the FTL once in so many calls.
 const COLLECTION: u64 = 64;
 /// The most directories that a report climbs in search of a path.
-const DEEPEST: usize = 128;
+pub(super) const DEEPEST: usize = 128;
 
 /// A directory, and a name in it.
 pub type Name<'a> = (InodeId, &'a OsStr);
@@ -57,32 +59,57 @@ pub struct Blame {
 }
 
 #[derive(Default)]
-struct Books {
-    files: Files,
-    programs: Programs,
-    latest: Option<InodeId>,
-    unsynced: Unsynced,
+pub(super) struct Books {
+    pub files: Files,
+    pub programs: Programs,
+    pub latest: Option<InodeId>,
+    pub unsynced: Unsynced,
     calls: u64,
 }
 
-fn is_dir(file: &Attr) -> bool {
-    file.kind == FileKind::Directory
+/// The file that held a name before a call took it away.
+#[derive(Clone, Copy)]
+pub struct Holder {
+    pub inode: InodeId,
+    pub is_dir: bool,
+    pub links: u32,
+}
+
+impl From<Attr> for Holder {
+    fn from(file: Attr) -> Self {
+        Self {
+            inode: file.inode,
+            is_dir: file.kind == FileKind::Directory,
+            links: file.links,
+        }
+    }
+}
+
+pub(super) fn payer(file: InodeId, program: ProgramId) -> Payer {
+    Payer(file.0 << PROGRAM_BITS | u64::from(program.0))
+}
+
+pub(super) fn parts_of(Payer(payer): Payer) -> (InodeId, ProgramId) {
+    (InodeId(payer >> PROGRAM_BITS), ProgramId(payer as u16))
 }
 
 impl Books {
-    fn charge(&mut self, file: InodeId, program: ProgramId, tally: Tally) {
+    pub fn rankings(&self) -> (Rankings, FxHashSet<InodeId>) {
+        self.files.rankings(&self.programs)
+    }
+
+    pub fn charge(&mut self, file: InodeId, program: ProgramId, tally: Tally) {
         self.files.open(file).tally += tally;
         self.programs.charge(program, tally);
     }
 
-    fn collect(&mut self, fs: &mut Filesystem) {
-        let file_of = |Payer(payer)| InodeId(payer >> PROGRAM_BITS);
+    pub fn collect(&mut self, fs: &mut Filesystem) {
         for (Charge { payer, asker }, bytes) in fs.cache_mut().take_costs() {
-            let (file, program) = (file_of(payer), ProgramId(payer.0 as u16));
+            let (file, program) = parts_of(payer);
             let twice = &mut self.files.open(file).about.twice;
             let flash_bytes = match asker {
                 None => twice.add(bytes, 0),
-                Some(asker) if asker != Payer::default() && file_of(asker) != file => {
+                Some(asker) if asker != Payer::default() && parts_of(asker).0 != file => {
                     twice.add(0, bytes)
                 }
                 Some(_) => bytes,
@@ -106,6 +133,9 @@ impl Books {
         let account = self.files.open(file);
         account.tally += tally;
         account.about.writer = program;
+        // A call without bytes, such as a rename, counts for little.
+        let lead = bytes.max(1);
+        account.main_writer.add(MainWriter { program, lead });
         for unsynced in [&mut account.about.unsynced, &mut self.unsynced] {
             unsynced.changes += 1;
             unsynced.bytes += bytes;
@@ -133,25 +163,26 @@ impl Books {
     }
 
     /// One that has other names keeps the one under which it is known.
-    fn unname(&mut self, file: &Attr, (dir, name): Name<'_>) {
+    fn unname(&mut self, file: &Holder, (dir, name): Name<'_>) {
         let about = &mut self.files.open(file.inode).about;
-        about.removed_dir = is_dir(file);
-        if is_dir(file) || file.links <= 1 {
+        (about.is_dir, about.removed_dir) = (file.is_dir, file.is_dir);
+        if file.is_dir || file.links <= 1 {
             about.place = Some(Place::new(dir, name));
         }
     }
 
     /// Notes an operation that was done to `file`. `lost` had the name that it took away.
-    fn note(
+    pub fn note(
         &mut self,
         op: FileOp<'_>,
         file: InodeId,
         program: ProgramId,
-        lost: Option<Attr>,
+        lost: Option<Holder>,
         bytes: u64,
     ) {
         match (op, lost) {
             (FileOp::Sync(synced) | FileOp::SyncDir(synced), _) => {
+                self.files.open(synced).about.is_dir |= matches!(op, FileOp::SyncDir(_));
                 return self.synced(synced, program, file);
             }
             (
@@ -230,7 +261,7 @@ impl Blame {
         let Some(mut books) = self.books.as_ref().map(Mutex::lock) else {
             return call(fs);
         };
-        let holder = |(dir, name): Name<'_>| fs.lookup(dir, name).ok();
+        let holder = |(dir, name): Name<'_>| fs.lookup(dir, name).ok().map(Holder::from);
         let lost = match op {
             FileOp::Remove(name) | FileOp::Rename { to: name, .. } => holder(name),
             _ => None,
@@ -248,8 +279,7 @@ impl Blame {
             Some(thread) => books.programs.identify(thread, age),
             None => books.files.open(file).about.writer,
         };
-        fs.cache_mut()
-            .set_payer(Payer(file.0 << PROGRAM_BITS | u64::from(program.0)));
+        fs.cache_mut().set_payer(payer(file, program));
         let done = call(fs)?;
         books.note(op, file, program, lost, bytes(&done));
         books.calls += 1;
@@ -277,7 +307,8 @@ impl Blame {
     pub fn report<F: Deref<Target = Filesystem>>(&self, names: bool, fs: impl Fn() -> F) -> Report {
         let books = self.books.as_ref();
         let shown = books.filter(|_| names);
-        let files = shown.map(|books| rank_files(books, &fs));
+        let ranked = shown.map(|books| rank_files(books, &fs));
+        let (files, folders) = ranked.map(|it| (it.files, it.folders)).unzip();
         let programs = shown.map(|books| books.lock().programs.ranking());
         let unsynced = books.map(|books| books.lock().unsynced);
         let (erases, age) = (self.erases(fs().chip()), self.started.0.elapsed());
@@ -291,15 +322,16 @@ impl Blame {
         Report {
             session,
             files,
+            folders,
             programs,
         }
     }
 }
 
 /// Each round finds the names of one more level. Writers go on meanwhile.
-fn rank_files<F: Deref<Target = Filesystem>>(books: &Mutex<Books>, fs: impl Fn() -> F) -> Ranking {
+fn rank_files<F: Deref<Target = Filesystem>>(books: &Mutex<Books>, fs: impl Fn() -> F) -> Rankings {
     for _ in 0..DEEPEST {
-        let (ranking, lacking) = books.lock().files.ranking();
+        let (ranking, lacking) = books.lock().rankings();
         if lacking.is_empty() {
             return ranking;
         }
@@ -308,5 +340,5 @@ fn rank_files<F: Deref<Target = Filesystem>>(books: &Mutex<Books>, fs: impl Fn()
             break;
         }
     }
-    books.lock().files.ranking().0
+    books.lock().rankings().0
 }

@@ -8,13 +8,15 @@ mod books;
 mod channel;
 mod files;
 mod history;
+mod ledger;
 mod place;
 mod programs;
 mod report;
 #[cfg(test)]
 mod tests;
 
-pub use books::{Blame, FileOp, Name, Thread};
+pub use books::{Blame, FileOp, Holder, Name, Thread};
 pub use channel::{Offer, ask, offer};
-pub use history::{Moment, Odometer};
+pub use history::{History, Moment, Odometer};
+pub use ledger::{Blamed, Ledger};
 pub use report::{Culprit, Ranking, Report, Session, Tally, Unsynced, clock_ms};

@@ -27,6 +27,13 @@ impl Place {
         Self { dir, path }
     }
 
+    /// What all names in its folder have in common.
+    pub fn without_name(&self) -> Self {
+        let end = self.path.iter().rposition(|&byte| byte == b'/');
+        let path = self.path[..end.map_or(0, |slash| slash + 1)].into();
+        Self { path, ..*self }
+    }
+
     /// Starts from further up, as far as `place_of` knows the directories.
     pub fn climb<'a>(&mut self, place_of: impl Fn(InodeId) -> Option<&'a Self>) {
         while self.dir != InodeId::ROOT

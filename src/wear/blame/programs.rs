@@ -120,6 +120,10 @@ impl Programs {
         }
     }
 
+    pub fn name(&self, program: ProgramId) -> Option<String> {
+        Some(place::text(&self.accounts.rows.get(&program)?.about))
+    }
+
     pub fn charge(&mut self, program: ProgramId, tally: Tally) {
         let row = self.accounts.rows.get_mut(&program);
         *row.map_or(&mut self.others, |row| &mut row.tally) += tally;

@@ -47,6 +47,9 @@ pub struct Culprit {
     pub share: f64,
     /// This row sums up the tail, whatever a file may be called.
     pub others: bool,
+    /// For a file or a folder: the program that wrote most of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub program: Option<String>,
 }
 
 /// Rows from the largest share down. Their shares add up to 1.
@@ -70,6 +73,7 @@ impl Ranking {
             tally,
             share: 0.0,
             others,
+            program: None,
         };
         let named = named.into_iter().map(|named| row(named, false));
         let mut rows: Vec<_> = named.chain([row((OTHERS.into(), others), true)]).collect();
@@ -108,7 +112,17 @@ impl Ranking {
                 false => named.push((row.name.clone(), added)),
             }
         }
-        Self::new(named, others)
+        let rows = self.0.iter().filter(|row| !row.others);
+        let writers: FxHashMap<_, _> = rows.map(|row| (&*row.name, &row.program)).collect();
+        Self::new(named, others).with_programs(|path| (*writers.get(path)?).clone())
+    }
+
+    /// Names the main writer of each path.
+    pub(super) fn with_programs(mut self, writer: impl Fn(&str) -> Option<String>) -> Self {
+        for row in self.0.iter_mut().filter(|row| !row.others) {
+            row.program = writer(&row.name);
+        }
+        self
     }
 
     /// The same, as if that name had done nothing.
@@ -119,7 +133,7 @@ impl Ranking {
         Self::new(named.map(|row| (row.name.clone(), row.tally)), others)
     }
 
-    /// The rows for JSON in which they are files, whose names are paths.
+    /// The rows for JSON in which they are files or folders, whose names are paths.
     pub fn with_paths(&self) -> impl Serialize {
         #[derive(Serialize)]
         struct File<'a> {
@@ -128,12 +142,14 @@ impl Ranking {
             tally: Tally,
             share: f64,
             others: bool,
+            program: Option<&'a str>,
         }
         let rows = self.0.iter().map(|row| File {
             path: &row.name,
             tally: row.tally,
             share: row.share,
             others: row.others,
+            program: row.program.as_deref(),
         });
         rows.collect::<Vec<_>>()
     }
@@ -153,6 +169,7 @@ impl Ranking {
             tally: Tally::default(),
             share: 0.0,
             others: true,
+            program: None,
         };
         let mut head = Vec::new();
         for row in &self.0 {
@@ -197,5 +214,7 @@ pub struct Session {
 pub struct Report {
     pub session: Session,
     pub files: Option<Ranking>,
+    #[serde(default)]
+    pub folders: Option<Ranking>,
     pub programs: Option<Ranking>,
 }

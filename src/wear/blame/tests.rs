@@ -203,7 +203,7 @@ fn among_a_million_names_a_late_and_slow_file_is_found_and_no_byte_is_lost() {
         (account.tally, account.about.place) = (cost(bytes), Some(Place::new(ROOT, text)));
         total += bytes;
     }
-    let Ranking(rows) = files.ranking().0;
+    let Ranking(rows) = files.rankings(&Default::default()).0.files;
     assert!(rows.len() <= 1001 && rows[0].others);
     assert_eq!(
         rows.iter().map(|row| row.tally.flash_bytes).sum::<u64>(),
@@ -230,4 +230,37 @@ fn programs_beyond_the_table_become_others() {
     let top = ranking.top().unwrap();
     assert_eq!((&*top.name, top.share), ("busy", 0.5));
     assert!(ranking.0.len() <= 513);
+}
+
+#[test]
+fn a_folder_keeps_the_wear_of_more_files_than_have_rows() {
+    let (mut ledger, dir) = (super::Ledger::default(), InodeId(2));
+    let mut enter = |op, file, program, bytes| {
+        let payer = ledger.enter(op, file, program, None, bytes);
+        ledger.charge(payer, bytes);
+    };
+    let names: Vec<_> = (0..9000)
+        .map(|n| std::ffi::OsString::from(format!("@{n}")))
+        .collect();
+    let settings = InodeId(3);
+    enter(
+        FileOp::Create((InodeId::ROOT, "settings".as_ref())),
+        settings,
+        "sh",
+        0,
+    );
+    for (name, file) in names.iter().zip((10..).map(InodeId)) {
+        enter(FileOp::Create((dir, name)), file, "svlogd", 900);
+        enter(FileOp::Change(settings), settings, "python3 meter.py", 100);
+    }
+    let blamed = ledger.close(|file| (file == dir).then(|| (InodeId::ROOT, "log".into())));
+    let rows = blamed.folders.0.iter();
+    let rows: Vec<_> = rows
+        .map(|row| (&*row.name, row.share, row.program.as_deref()))
+        .collect();
+    let expected = [
+        ("log", 0.9, Some("svlogd")),
+        (".", 0.1, Some("python3 meter.py")),
+    ];
+    assert_eq!(rows, expected);
 }

@@ -80,6 +80,8 @@ pub struct Snapshot {
     pub mount: Option<Session>,
     #[serde(default, serialize_with = "with_paths")]
     pub files: Option<Ranking>,
+    #[serde(default, serialize_with = "with_paths")]
+    pub folders: Option<Ranking>,
     pub programs: Option<Ranking>,
     /// Under a rewrite code, the slot writes that an erase of a block has bought so far.
     #[serde(skip)]
@@ -207,6 +209,7 @@ impl Snapshot {
             (snapshot.time_ms, snapshot.mount) =
                 (Some(blame::clock_ms(time)), Some(report.session));
             (snapshot.files, snapshot.programs) = (report.files, report.programs);
+            snapshot.folders = report.folders;
         }
         // Images are reproducible, so they hold nothing unique. But `format` makes a new file.
         let file = fs::metadata(image).map_err(Error::host(image))?;
@@ -287,6 +290,7 @@ impl Snapshot {
             cells,
             mount: None,
             files: None,
+            folders: None,
             programs: None,
             slot_writes_per_cycle: None,
             blocks,

@@ -58,6 +58,7 @@ impl Snapshot {
                 )
             };
             self.files = since(&self.files, &earlier.files);
+            self.folders = since(&self.folders, &earlier.folders);
             self.programs = since(&self.programs, &earlier.programs);
         }
     }
