@@ -13,7 +13,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[non_exhaustive]
 pub enum Error {
     /// The host refused an operation on one of its files.
-    #[error("{}: {source}", path.display())]
+    #[error("{}: {source}{}", path.display(), whose_disk(source))]
     Host {
         /// The host's file.
         path: PathBuf,
@@ -36,6 +36,10 @@ pub enum Error {
         /// The newest version that this release reads.
         supported: u32,
     },
+    /// The image has a code that another program has registered.
+    #[doc(hidden)]
+    #[error("the image has the code {spec}, which this program cannot use: {why}")]
+    UnknownCode { spec: String, why: String },
     /// The chip refused or failed an operation.
     #[doc(hidden)]
     #[error(transparent)]
@@ -52,6 +56,14 @@ pub enum Error {
     /// A filesystem call broke a POSIX rule, such as `ENOENT` or `ENOSPC`.
     #[error("{}", io::Error::from_raw_os_error(*.0))]
     Posix(i32),
+}
+
+/// Without this, a user would take the emulated chip for full.
+fn whose_disk(error: &io::Error) -> &'static str {
+    match error.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => "; the host's disk is full",
+        _ => "",
+    }
 }
 
 /// Why the chip did not carry out an operation.
@@ -123,11 +135,8 @@ impl Error {
         match self {
             Self::Posix(errno) => *errno,
             Self::WornOut => libc::EROFS,
-            Self::Invalid(_) => libc::EINVAL,
+            Self::Invalid(_) | Self::UnknownCode { .. } => libc::EINVAL,
             Self::InUse(_) => libc::EBUSY,
-            Self::Host { source, .. } if source.raw_os_error() == Some(libc::ENOSPC) => {
-                libc::ENOSPC
-            }
             _ => libc::EIO,
         }
     }

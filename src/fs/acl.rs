@@ -62,6 +62,10 @@ impl Acl {
         bytes
     }
 
+    pub fn entries(&self) -> usize {
+        self.0.len()
+    }
+
     fn count(&self, tag: u16) -> usize {
         self.0.iter().filter(|entry| entry.tag == tag).count()
     }

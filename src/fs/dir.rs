@@ -20,7 +20,7 @@ use crate::bytes::Reader;
 use crate::error::Damage;
 use crate::{Error, Result};
 
-pub(super) const MAX_NAME: usize = 255;
+pub(crate) const MAX_NAME: usize = 255;
 const SAME_HASH: u64 = 256;
 
 pub(super) fn name_hash(name: &[u8]) -> u64 {

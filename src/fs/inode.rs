@@ -2,11 +2,11 @@
 //!
 //! ```text
 //! 0 mode   2 bytes in the tree   4 links   8 uid   12 gid   16 device   20 parent (of a directory)
-//! 28 atime   40 pages   44 size   52 mtime   64 ctime
+//! 28 atime   40 pages   44 size   52 mtime   64 ctime   76 generation, left out if it is 0
 //! a time is 8 bytes of seconds, 4 of nanoseconds
 //! ```
 //!
-//! What a write changes stands together at the end, so that it is one range in a commit.
+//! What a write changes stands together, so that it is one range in a commit.
 
 use std::time::SystemTime;
 
@@ -38,6 +38,8 @@ pub(super) struct Inode {
     pub size: u64,
     pub mtime: SystemTime,
     pub ctime: SystemTime,
+    /// See [`Filesystem::set_generation`].
+    pub generation: u32,
 }
 
 impl Inode {
@@ -62,6 +64,7 @@ impl Inode {
             size: fields.u64()?,
             mtime: time(&mut fields)?,
             ctime: time(&mut fields)?,
+            generation: fields.u32().unwrap_or(0),
         };
         if (inode.small.into()..=MAX_SIZE).contains(&inode.size) {
             Ok(inode)
@@ -71,7 +74,7 @@ impl Inode {
     }
 
     fn to_bytes(self) -> Vec<u8> {
-        let mut bytes = Vec::with_capacity(76);
+        let mut bytes = Vec::with_capacity(80);
         let time = |bytes: &mut Vec<u8>, time| {
             let (seconds, nanos) = split_time(time);
             bytes.extend(seconds.to_le_bytes());
@@ -91,6 +94,9 @@ impl Inode {
         bytes.extend(self.size.to_le_bytes());
         time(&mut bytes, self.mtime);
         time(&mut bytes, self.ctime);
+        if self.generation != 0 {
+            bytes.extend(self.generation.to_le_bytes());
+        }
         bytes
     }
 
@@ -168,6 +174,7 @@ impl Txn<'_> {
             size: 0,
             mtime: now,
             ctime: now,
+            generation: self.fs.generation,
         })
     }
 
@@ -202,6 +209,7 @@ impl Txn<'_> {
             atime,
             mtime,
             ctime,
+            generation,
             ..
         } = *inode;
         let page_size = self.page_size() as u64;
@@ -225,6 +233,7 @@ impl Txn<'_> {
             atime,
             mtime,
             ctime,
+            generation,
         }
     }
 }

@@ -38,12 +38,13 @@ use crate::nand::{Access, Chip, Device};
 use crate::slot::Page;
 use crate::{Error, Result};
 pub use check::{Problem, Report};
+pub(crate) use dir::MAX_NAME;
 pub use file::WriteBuffer;
 pub use superblock::capacity;
 use superblock::{Geometry, Hints, SUPERBLOCK_PAGE, Superblock};
 pub use types::{Attr, DirEntry, FileKind, InodeId, NewFile, Rename, SetAttr, Usage};
 pub(crate) use types::{SETGID, SETUID, join_time, split_time};
-pub use xattr::XattrRule;
+pub use xattr::{XattrRule, check_xattr, check_xattr_name};
 
 /// The filesystem in an image, used without a mount.
 ///
@@ -64,6 +65,7 @@ pub struct Filesystem {
     truncated: FxHashSet<InodeId>,
     zeros: Page,
     fixed_time: Option<SystemTime>,
+    generation: u32,
 }
 
 impl Filesystem {
@@ -135,6 +137,7 @@ impl Filesystem {
             truncated: FxHashSet::default(),
             zeros: vec![0; geometry.page_size].into(),
             fixed_time: None,
+            generation: 0,
         })
     }
 
@@ -235,6 +238,13 @@ impl Filesystem {
     /// The directory in which a file was made, or to which it was last moved.
     pub fn home(&self, file: InodeId) -> Result<InodeId> {
         Ok(self.view().inode(file)?.parent)
+    }
+
+    /// Marks the files that are made from now on. A cut loses the newest files, and their numbers
+    /// are given out again, so a file handle holds this as well. Nothing on the chip says which
+    /// generations a cut has lost, so a mount draws its own by chance.
+    pub fn set_generation(&mut self, generation: u32) {
+        self.generation = generation;
     }
 
     pub fn stop_clock(&mut self, at: SystemTime) {

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 pub(crate) const SETUID: u16 = 0o4000;
 pub(crate) const SETGID: u16 = 0o2000;
 
-/// An inode number. None is ever used twice.
+/// An inode number. It is used again only if a power cut has lost its file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct InodeId(pub u64);
 
@@ -70,6 +70,9 @@ pub struct Attr {
     pub atime: SystemTime,
     pub mtime: SystemTime,
     pub ctime: SystemTime,
+    /// Tells it from a file that had its number, and was lost in a power cut.
+    #[doc(hidden)]
+    pub generation: u32,
 }
 
 /// A file to create.

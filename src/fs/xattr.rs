@@ -1,8 +1,8 @@
 //! Extended attributes, and the ACLs among them.
 //!
-//! An attribute's blob is the length of its
-//! name (1 byte), the name and the value; it starts at 40 bits of the name's hash, over 8 bits
-//! that tell equal hashes apart, over 16 bits of zeros.
+//! An attribute is a blob in the tree: the length of its name (1 byte), the name and the value.
+//! From the highest bit down, its key's offset is 40 bits of the name's hash, 8 bits that tell
+//! equal hashes apart, and 16 bits that number the blob's pieces.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -22,6 +22,51 @@ use crate::{Error, Result};
 const MAX_VALUE: usize = 64 << 10;
 /// The offsets that one blob may use.
 const BLOB_SPAN: u64 = 1 << 16;
+/// FUSE carries an ACL in one page of 4 KiB: 4 bytes, and 8 for each entry.
+const MAX_ACL_ENTRIES: usize = 511;
+const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+
+/// A mount serves only attributes that the kernel guards: it would not enforce any other.
+pub fn check_xattr_name(name: &OsStr) -> Result<()> {
+    let rest = NAMESPACES
+        .iter()
+        .find_map(|space| name.as_bytes().strip_prefix(*space));
+    match rest {
+        Some([]) => Err(Error::Posix(libc::EINVAL)),
+        None if !is_acl(name) => Err(Error::Posix(libc::EOPNOTSUPP)),
+        _ => Ok(()),
+    }
+}
+
+/// Says why a mount could not serve this attribute of such a file, as the rest of a sentence.
+pub fn check_xattr(kind: FileKind, name: &OsStr, value: &[u8]) -> Result<(), String> {
+    if check_xattr_name(name).is_err() {
+        return Err("is no ACL, and no name in user, trusted or security".into());
+    }
+    if name.len() > MAX_NAME || value.len() > MAX_VALUE {
+        return Err(format!(
+            "has a name of more than {MAX_NAME} bytes, or a value of more than {MAX_VALUE}"
+        ));
+    }
+    if !is_acl(name) {
+        return Ok(());
+    }
+    let entries = Acl::parse(value).map_err(|_| "is no valid ACL")?.entries();
+    if entries > MAX_ACL_ENTRIES {
+        return Err(format!(
+            "is an ACL of {entries} entries, and FUSE carries at most {MAX_ACL_ENTRIES}"
+        ));
+    }
+    match kind == FileKind::Symlink || name == acl::DEFAULT && kind != FileKind::Directory {
+        true => Err("does not go with this kind of file".into()),
+        false => Ok(()),
+    }
+}
+
+fn is_acl(name: &OsStr) -> bool {
+    name == acl::ACCESS || name == acl::DEFAULT
+}
+
 /// The conditions under which an attribute is set.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct XattrRule {
@@ -161,7 +206,7 @@ impl Filesystem {
         if value.is_some_and(|value| value.len() > MAX_VALUE) {
             return Err(Error::Posix(libc::E2BIG));
         }
-        let is_acl = name == acl::ACCESS || name == acl::DEFAULT;
+        let is_acl = is_acl(name);
         // Removing an ACL that is not there is no error on Linux.
         let must_exist = rule.exists.or((value.is_none() && !is_acl).then_some(true));
         self.change(|txn| {

@@ -17,6 +17,17 @@ use super::table::{self, SUBTYPE};
 use crate::{Error, Result};
 
 const DEVICE: &str = "/dev/fuse";
+/// The first Linux that tells a `fuseblk` daemon of `sync` and `syncfs`.
+const PASSES_SYNC: (u32, u32) = (6, 18);
+
+fn kernel_version() -> Option<(u32, u32)> {
+    let system = nix::sys::utsname::uname().ok()?;
+    let mut numbers = system
+        .release()
+        .to_str()?
+        .split(|c: char| !c.is_ascii_digit());
+    Some((numbers.next()?.parse().ok()?, numbers.next()?.parse().ok()?))
+}
 
 /// Mounts, and gives the connection. `None` means that the process lacks the right.
 fn mount_directly(
@@ -83,18 +94,24 @@ pub(super) fn attach<F: Filesystem>(
             error.trim()
         ))
     };
-    let (mut config, source) = (Config::default(), table::source_name(image));
+    let mut config = Config::default();
     config.n_threads = Some(THREADS);
+    if options.block_device && kernel_version().is_some_and(|found| found < PASSES_SYNC) {
+        let (major, minor) = PASSES_SYNC;
+        log::warn!(
+            "Linux before {major}.{minor} does not pass sync and syncfs on, even under blkdev; use `sync FILE`"
+        );
+    }
     let connection = match options.block_device {
         true => mount_directly("fuseblk", &LoopDevice::on(image)?.path, dir, options),
-        false => mount_directly("fuse", source.as_ref(), dir, options),
+        false => mount_directly("fuse", image, dir, options),
     };
     match connection.map_err(failed)? {
         // The kernel keeps other users out, but for their `sync`, which must get through.
         Some(connection) => Session::from_fd(calls, connection.into(), SessionACL::All, config),
         None if options.block_device => return Err(Error::Invalid("blkdev needs root".into())),
         None => {
-            config.mount_options = for_fusermount(source, options);
+            config.mount_options = for_fusermount(table::source_name(image), options);
             config.acl = if options.allow_other {
                 SessionACL::All
             } else {

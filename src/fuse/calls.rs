@@ -9,15 +9,15 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, Errno, FileAttr, FileHandle, FopenFlags, INodeNo, InitFlags, IoctlFlags,
-    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, Errno, FileHandle, FopenFlags, INodeNo, InitFlags, IoctlFlags, KernelConfig,
+    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
 use super::caller::Caller;
 use super::convert::{
-    self, GENERATION, TTL, absent, errno, file_attr, file_type, id, new_file, send_created,
+    self, TTL, absent, errno, file_attr, file_type, id, new_file, send_attr, send_created,
     send_entry,
 };
 use super::remount;
@@ -86,7 +86,7 @@ impl Calls {
 
     fn make_entry(&self, request: &Request, name: Name<'_>, new: NewFile, reply: ReplyEntry) {
         answer!(self, reply, self.make(request, name, new), |attr| {
-            send_entry(reply, &file_attr(&attr))
+            send_entry(reply, &attr)
         });
     }
 }
@@ -112,7 +112,7 @@ impl fuser::Filesystem for Calls {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         answer!(self, reply, self.0.lookup(id(parent), name), |found| {
-            send_entry(reply, &found.as_ref().map_or_else(absent, file_attr))
+            send_entry(reply, &found.unwrap_or_else(absent))
         });
     }
 
@@ -121,8 +121,8 @@ impl fuser::Filesystem for Calls {
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(self, reply, self.0.volume.read().attr(id(inode)), |attr| {
-            reply.attr(&TTL, &file_attr(&attr))
+        answer!(self, reply, self.0.attr(id(inode)), |attr| {
+            send_attr(reply, &attr)
         });
     }
 
@@ -159,16 +159,16 @@ impl fuser::Filesystem for Calls {
         };
         if self.0.stores_must_precede(file, &set) {
             return self.aside(move |service| {
-                service.writers.collect(file, 0..u64::MAX);
+                service.writers.write_back(file, 0..u64::MAX);
                 let attr = service.set_attr(caller, file, set, unprivileged);
-                send!(reply, attr, |attr| reply.attr(&TTL, &file_attr(&attr)));
+                send!(reply, attr, |attr| send_attr(reply, &attr));
             });
         }
         answer!(
             self,
             reply,
             self.0.set_attr(caller, file, set, unprivileged),
-            |attr| reply.attr(&TTL, &file_attr(&attr))
+            |attr| send_attr(reply, &attr)
         );
     }
 
@@ -228,7 +228,7 @@ impl fuser::Filesystem for Calls {
                 FileOp::Create((id(parent), name)),
                 |fs| fs.symlink(id(parent), name, target, owner.uid, owner.gid)
             ),
-            |attr| send_entry(reply, &file_attr(&attr))
+            |attr| send_entry(reply, &attr)
         );
     }
 
@@ -248,7 +248,7 @@ impl fuser::Filesystem for Calls {
                 FileOp::Link(id(inode), (id(parent), name)),
                 |fs| fs.link(id(inode), id(parent), name)
             ),
-            |attr| send_entry(reply, &file_attr(&attr))
+            |attr| send_entry(reply, &attr)
         );
     }
 
@@ -271,7 +271,7 @@ impl fuser::Filesystem for Calls {
             self.make(request, (id(parent), name), new),
             |attr| send_created(
                 reply,
-                &file_attr(&attr),
+                &attr,
                 self.0.open(Caller::of(request), attr.inode, flags)
             )
         );
@@ -299,10 +299,7 @@ impl fuser::Filesystem for Calls {
             ),
             |attr| {
                 // The kernel takes the one link away itself.
-                let linked = FileAttr {
-                    nlink: 1,
-                    ..file_attr(&attr)
-                };
+                let linked = Attr { links: 1, ..attr };
                 send_created(
                     reply,
                     &linked,
@@ -380,7 +377,7 @@ impl fuser::Filesystem for Calls {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.0.writers.release(id(inode), handle);
+        self.0.release(id(inode), handle);
         answer!(self, reply, Ok(()));
     }
 
@@ -430,8 +427,12 @@ impl fuser::Filesystem for Calls {
         let refused = [*written.as_ref().unwrap_or(&0), data.len()];
         let [start, end] = refused.map(|len| offset.saturating_add(len as u64));
         let answer = move || send!(reply, written, |done| reply.written(done as u32));
-        if start == end || origin == Origin::Cache {
+        if start == end {
             answer();
+        } else if origin == Origin::Cache {
+            // The kernel would go on serving the refused pages, and keeps them until the answer.
+            answer();
+            self.aside(move |service| service.writers.write_back(file, start..end));
         } else {
             self.aside(move |service| {
                 let attr = service.volume.read().attr(file);
@@ -493,8 +494,8 @@ impl fuser::Filesystem for Calls {
     ) {
         let mut list = || {
             self.0.list_files(id(dir), cookie, |name, attr, next| {
-                let attr = file_attr(attr);
-                reply.add(attr.ino, next, name, &TTL, &attr, GENERATION)
+                let (generation, attr) = (convert::generation(attr), file_attr(attr));
+                reply.add(attr.ino, next, name, &TTL, &attr, generation)
             })
         };
         answer!(self, reply, list());

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, Owner, RenameFlags,
-    ReplyCreate, ReplyEntry, ReplyLseek, ReplyStatfs, ReplyXattr, TimeOrNow,
+    ReplyAttr, ReplyCreate, ReplyEntry, ReplyLseek, ReplyStatfs, ReplyXattr, TimeOrNow,
 };
 
 use crate::fs::{Attr, FileKind, InodeId, NewFile, Rename, Usage};
@@ -14,8 +14,6 @@ use crate::{Error, Result};
 
 /// Every change passes through the kernel, so what it has cached stays right.
 pub const TTL: Duration = Duration::from_secs(86_400);
-/// Inode numbers are never used again.
-pub const GENERATION: Generation = Generation(0);
 /// What a small file takes of the tree, for the estimate of free inodes.
 const INODE_BYTES: u64 = 256;
 
@@ -56,6 +54,7 @@ pub fn file_attr(attr: &Attr) -> FileAttr {
         atime,
         mtime,
         ctime,
+        ..
     } = *attr;
     let (ino, kind, blocks) = (INodeNo(inode.0), file_type(kind), allocated / 512);
     FileAttr {
@@ -78,10 +77,10 @@ pub fn file_attr(attr: &Attr) -> FileAttr {
 }
 
 /// An entry with inode 0, which lets the kernel remember that a name does not exist.
-pub fn absent() -> FileAttr {
+pub fn absent() -> Attr {
     let (atime, mtime, ctime) = (UNIX_EPOCH, UNIX_EPOCH, UNIX_EPOCH);
     let (inode, kind) = (InodeId(0), FileKind::File);
-    file_attr(&Attr {
+    Attr {
         inode,
         kind,
         perm: 0,
@@ -94,7 +93,8 @@ pub fn absent() -> FileAttr {
         atime,
         mtime,
         ctime,
-    })
+        generation: 0,
+    }
 }
 
 pub fn new_file(kind: FileKind, mode: u32, umask: u32, owner: Owner) -> NewFile {
@@ -141,12 +141,21 @@ pub fn send_offset(reply: ReplyLseek, found: Option<u64>) {
     }
 }
 
-pub fn send_entry(reply: ReplyEntry, attr: &FileAttr) {
-    reply.entry(&TTL, attr, GENERATION);
+pub fn generation(attr: &Attr) -> Generation {
+    Generation(attr.generation.into())
 }
 
-pub fn send_created(reply: ReplyCreate, attr: &FileAttr, handle: FileHandle) {
-    reply.created(&TTL, attr, GENERATION, handle, FopenFlags::FOPEN_KEEP_CACHE);
+pub fn send_attr(reply: ReplyAttr, attr: &Attr) {
+    reply.attr(&TTL, &file_attr(attr));
+}
+
+pub fn send_entry(reply: ReplyEntry, attr: &Attr) {
+    reply.entry(&TTL, &file_attr(attr), generation(attr));
+}
+
+pub fn send_created(reply: ReplyCreate, attr: &Attr, handle: FileHandle) {
+    let flags = FopenFlags::FOPEN_KEEP_CACHE;
+    reply.created(&TTL, &file_attr(attr), generation(attr), handle, flags);
 }
 
 pub fn send_usage(reply: ReplyStatfs, usage: Usage) {

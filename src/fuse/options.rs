@@ -1,5 +1,6 @@
 //! The options of `mount -o`.
 
+use std::hash::{BuildHasher, RandomState};
 use std::ops::RangeInclusive;
 use std::path::Path;
 use std::str::FromStr;
@@ -314,7 +315,10 @@ impl MountOptions {
         if let Some(nth) = self.power_cut {
             chip.cut_power_at(nth, nth);
         }
-        Filesystem::open_chip(chip, self.cache.clone(), Recovery::Strict)
+        let mut fs = Filesystem::open_chip(chip, self.cache.clone(), Recovery::Strict)?;
+        // From the kernel's entropy, as a board's clock may read the same at every boot.
+        fs.set_generation((RandomState::new().hash_one(()) as u32).max(1));
+        Ok(fs)
     }
 }
 

@@ -1,6 +1,6 @@
 //! A mount's life: it starts, commits on a timer, and flushes when it is unmounted or told to stop.
 
-use std::ffi::c_int;
+use std::ffi::{c_int, c_ulong};
 use std::fs::{self, File};
 use std::path::Path;
 use std::sync::Arc;
@@ -30,6 +30,7 @@ pub fn mount(
     signals: &[c_int],
     ready: impl FnOnce(),
 ) -> Result<()> {
+    become_io_flusher();
     let (real, mut options) = (table::real_path(image)?, options.clone());
     table::clear_mount_point(dir, &real)?;
     let fs = options.open(image)?;
@@ -42,6 +43,18 @@ pub fn mount(
     }
     fs::create_dir_all(dir).map_err(Error::host(dir))?;
     serve(fs, &real, &table::real_path(dir)?, &options, signals, ready)
+}
+
+/// Tells the kernel that this thread, and those that it starts, write other programs' memory out.
+/// Reclaim must then not make them wait for such writes, as those of a loop device on the mount.
+fn become_io_flusher() {
+    const PR_SET_IO_FLUSHER: c_int = 57;
+    let [on, unused]: [c_ulong; 2] = [1, 0];
+    // SAFETY: this request takes no pointer.
+    if unsafe { libc::prctl(PR_SET_IO_FLUSHER, on, unused, unused, unused) } != 0 {
+        // It takes CAP_SYS_RESOURCE, and Linux 5.6.
+        log::debug!("not an I/O flusher: {}", std::io::Error::last_os_error());
+    }
 }
 
 /// `image` and `dir` are real paths. No thread outlives the mount, so the image is free after it.

@@ -16,11 +16,12 @@ use super::caller::Caller;
 use super::options::MountOptions;
 use super::volume::{Volume, WriteGuard};
 use super::writers::Writers;
-use crate::fs::{Attr, DirEntry, Filesystem, InodeId, SetAttr, WriteBuffer, XattrRule, acl};
+use crate::fs::{
+    Attr, DirEntry, FileKind, Filesystem, InodeId, SetAttr, WriteBuffer, XattrRule, acl,
+    check_xattr_name,
+};
 use crate::wear::blame::{self, Blame, FileOp, Offer};
 use crate::{Error, Result};
-
-const XATTR_SPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
 /// What the mount's main thread waits for.
 pub(super) enum Event {
@@ -52,18 +53,6 @@ pub(super) struct Service {
     image: PathBuf,
     options: RwLock<MountOptions>,
     events: Sender<Event>,
-}
-
-/// Only attributes that the kernel guards may be used: it would not enforce any other.
-fn check_xattr_name(name: &OsStr) -> Result<()> {
-    let rest = XATTR_SPACES
-        .iter()
-        .find_map(|space| name.as_bytes().strip_prefix(*space));
-    match rest {
-        Some([]) => Err(Error::Posix(libc::EINVAL)),
-        None if name != acl::ACCESS && name != acl::DEFAULT => Err(Error::Posix(libc::EOPNOTSUPP)),
-        _ => Ok(()),
-    }
 }
 
 impl Service {
@@ -121,29 +110,32 @@ impl Service {
         }
     }
 
-    /// A change that is one call of the filesystem.
+    /// A change that is one call of the filesystem. It is committed at once if `sync` or
+    /// `dirsync` asks for that: the kernel sees to it only for writes.
     pub fn step<T>(
         &self,
         caller: Caller,
         op: FileOp<'_>,
         step: impl Fn(&mut Filesystem) -> Result<T>,
     ) -> Result<T> {
-        self.change(|writer| writer.step(|fs| self.blame.record(fs, caller.thread(), op, &step)))
+        let done = self
+            .change(|writer| writer.step(|fs| self.blame.record(fs, caller.thread(), op, &step)))?;
+        let (asked, sync) = match op {
+            FileOp::Change(file) => (self.options.read().syncs_files(), FileOp::Sync(file)),
+            _ => (
+                self.options.read().syncs_directories(),
+                FileOp::SyncDir(InodeId::ROOT),
+            ),
+        };
+        if asked {
+            self.sync(caller, sync)?;
+        }
+        Ok(done)
     }
 
     pub fn sync(&self, caller: Caller, op: FileOp<'_>) -> Result<()> {
         let sync = |fs: &mut _| self.blame.record(fs, caller.thread(), op, Filesystem::sync);
         self.volume.lock_writes().commit(sync)
-    }
-
-    /// Ends a change to a directory.
-    fn rearranged(&self, caller: Caller) -> Result<()> {
-        let sync = self.options.read().syncs_directories();
-        if sync {
-            self.sync(caller, FileOp::SyncDir(InodeId::ROOT))
-        } else {
-            Ok(())
-        }
     }
 
     /// Makes a name, whose file the kernel then knows.
@@ -153,9 +145,18 @@ impl Service {
         op: FileOp<'_>,
         make: impl Fn(&mut Filesystem) -> Result<Attr>,
     ) -> Result<Attr> {
-        let attr = self.step(caller, op, |fs| make(fs).inspect(|attr| fs.pin(attr.inode)))?;
-        let done = self.rearranged(caller).map(|()| attr);
-        done.inspect_err(|_| self.volume.forget(attr.inode, 1))
+        let pinned = Cell::new(None);
+        let made = self.step(caller, op, |fs| {
+            let attr = make(fs)?;
+            fs.pin(attr.inode);
+            pinned.set(Some(attr.inode));
+            Ok(attr)
+        });
+        // Its commit has failed, so the kernel will not hear of it.
+        if let (Err(_), Some(file)) = (&made, pinned.get()) {
+            self.volume.forget(file, 1);
+        }
+        made.map(|attr| self.for_kernel(attr))
     }
 
     pub fn remove(
@@ -166,7 +167,35 @@ impl Service {
     ) -> Result<()> {
         self.step(caller, op, remove)?;
         self.volume.note_unlink();
-        self.rearranged(caller)
+        Ok(())
+    }
+
+    /// Whether `st_blocks` calls a file one large hole. Under `writeback`, the kernel may know
+    /// a larger size.
+    fn seems_hollow(&self, attr: &Attr) -> bool {
+        attr.allocated == 0 && attr.kind == FileKind::File && (attr.size > 0 || self.writeback())
+    }
+
+    /// Archivers do not read a file without blocks. So one for which the kernel may hold data
+    /// shows a page, and they ask `SEEK_DATA`, which is exact.
+    fn for_kernel(&self, mut attr: Attr) -> Attr {
+        if self.seems_hollow(&attr) && self.writers.may_hold_bytes(attr.inode) {
+            attr.allocated = self.volume.page_size as u64;
+        }
+        attr
+    }
+
+    pub fn attr(&self, file: InodeId) -> Result<Attr> {
+        let attr = self.volume.read().attr(file)?;
+        Ok(self.for_kernel(attr))
+    }
+
+    /// Has the kernel ask again, if [`Self::for_kernel`] now gives another answer.
+    fn refresh_blocks(&self, file: InodeId) {
+        let attr = self.volume.read().attr(file);
+        if attr.is_ok_and(|attr| self.seems_hollow(&attr)) {
+            self.writers.expire_attr(file);
+        }
     }
 
     /// Pins the file under the same lock that found it.
@@ -174,7 +203,11 @@ impl Service {
         let fs = self.volume.read();
         match fs.lookup_or_dots(dir, name) {
             Err(Error::Posix(libc::ENOENT)) => Ok(None),
-            found => found.inspect(|attr| fs.pin(attr.inode)).map(Some),
+            found => {
+                let attr = found?;
+                fs.pin(attr.inode);
+                Ok(Some(self.for_kernel(attr)))
+            }
         }
     }
 
@@ -203,7 +236,7 @@ impl Service {
         mut add: impl FnMut(&OsStr, &Attr, u64) -> bool,
     ) -> Result<()> {
         self.list(dir, cookie, |fs, entry, next| {
-            let full = add(&entry.name, &fs.attr(entry.inode)?, next);
+            let full = add(&entry.name, &self.for_kernel(fs.attr(entry.inode)?), next);
             if !full && entry.name != "." && entry.name != ".." {
                 fs.pin(entry.inode);
             }
@@ -215,7 +248,21 @@ impl Service {
         if flags & libc::O_ACCMODE != libc::O_RDONLY {
             self.blame.note_opened(caller.thread(), file);
         }
-        self.writers.open(file, flags, self.writeback())
+        let handle = self.writers.open(file, flags, self.writeback());
+        if Writers::caches(handle) {
+            self.refresh_blocks(file);
+        }
+        handle
+    }
+
+    pub fn release(&self, file: InodeId, handle: FileHandle) {
+        self.writers.release(file, handle);
+        match Writers::caches(handle) {
+            // Then the kernel does not ask again after it has written a mapping back.
+            true if self.writeback() => self.writers.expire_attr(file),
+            true => self.refresh_blocks(file),
+            false => {}
+        }
     }
 
     /// Whether stores through a mapping must arrive before `set`, or they would change its time.
@@ -239,6 +286,7 @@ impl Service {
         self.step(caller, FileOp::Change(file), |fs| {
             fs.set_attr(file, SetAttr { perm, ..set })
         })
+        .map(|attr| self.for_kernel(attr))
     }
 
     /// Gives the bytes written, which are fewer than asked if the disk fills.
@@ -310,7 +358,8 @@ impl Service {
                 Seek::Hole => found.unwrap_or(from),
             };
             let data = self.seek(file, hole, Seek::Data)?;
-            self.writers.collect(file, hole..data.unwrap_or(u64::MAX));
+            self.writers
+                .write_back(file, hole..data.unwrap_or(u64::MAX));
             let before = std::mem::replace(&mut found, self.seek(file, from, seek)?);
             if found == before || matches!(seek, Seek::Data) {
                 return Ok(found);

@@ -5,6 +5,7 @@ use std::fs;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
@@ -15,6 +16,8 @@ use crate::{Error, Result};
 
 pub(super) const SUBTYPE: &str = "cflashfs";
 const TABLE: &str = "/proc/self/mountinfo";
+/// How long an unmount waits for the image: less than the 90 s that systemd gives it.
+const RELEASE_LIMIT: Duration = Duration::from_secs(80);
 
 /// A mounted image.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,9 +30,13 @@ pub struct Mount {
     pub(super) flags: String,
 }
 
-/// The name of a mount's source has to be text, so other bytes of the image's path become `%XX`.
+/// A mount's source as the text that `fusermount3` needs. `mount -a` compares it with fstab, so
+/// it is the path itself if that is text. Otherwise it is `%`, and the path with `%XX` escapes.
 pub(super) fn source_name(image: &Path) -> String {
-    let mut name = String::new();
+    if let Some(text) = image.to_str() {
+        return text.into();
+    }
+    let mut name = String::from("%");
     for chunk in image.as_os_str().as_bytes().utf8_chunks() {
         name.push_str(&chunk.valid().replace('%', "%25"));
         name.extend(chunk.invalid().iter().map(|byte| format!("%{byte:02X}")));
@@ -50,6 +57,7 @@ fn unescape(mut text: &[u8], mark: u8, digits: usize, radix: u32) -> Vec<u8> {
     bytes
 }
 
+/// The crates for this table take it for UTF-8, and a path may hold any bytes.
 fn parse(line: &[u8]) -> Option<Mount> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
     let [kind, source, options, ..] = fields[fields.iter().position(|field| field == b"-")? + 1..]
@@ -57,8 +65,10 @@ fn parse(line: &[u8]) -> Option<Mount> {
         return None;
     };
     let [source, dir] = [source, fields.get(4)?].map(|field| unescape(field, b'\\', 3, 8));
+    let escaped = source.strip_prefix(b"%");
+    let image = escaped.map(|path| unescape(path, b'%', 2, 16));
     let [image, dir] =
-        [unescape(&source, b'%', 2, 16), dir].map(|bytes| PathBuf::from(OsString::from_vec(bytes)));
+        [image.unwrap_or(source), dir].map(|bytes| PathBuf::from(OsString::from_vec(bytes)));
     let device = String::from_utf8_lossy(fields[2]).into_owned();
     let image = match kind.strip_suffix(SUBTYPE.as_bytes())? {
         b"fuse." => image,
@@ -172,6 +182,30 @@ pub fn image_for(path: &Path) -> Result<PathBuf> {
         }
     }
     Ok(path.to_owned())
+}
+
+/// Waits, after an unmount, until the image is free or mounted again. That takes long only if
+/// the mount lives on out of sight, such as in another namespace.
+pub fn await_release(image: &Path) -> Result<()> {
+    let (start, shown, mut said) = (Instant::now(), image.display(), false);
+    while !mounts()?.iter().any(|other| other.image == image) {
+        match lock::wait_until_free(image, true) {
+            Err(Error::InUse(_)) if start.elapsed() > RELEASE_LIMIT => {
+                return Err(Error::Invalid(format!(
+                    "{shown} is unmounted here, and still in use; it may be mounted in another namespace"
+                )));
+            }
+            Err(Error::InUse(_)) if said => {}
+            Err(Error::InUse(_)) => {
+                log::warn!("waiting until {shown} is free");
+                said = true;
+            }
+            // It was moved, and cannot be found.
+            Err(Error::Host { .. }) => break,
+            other => return other,
+        }
+    }
+    Ok(())
 }
 
 impl Mount {

@@ -45,6 +45,11 @@ impl Writers {
         FileHandle(how as u64)
     }
 
+    /// Whether the kernel may keep bytes that are written through this open file.
+    pub fn caches(handle: FileHandle) -> bool {
+        handle.0 == Use::WritesBack as u64
+    }
+
     pub fn release(&self, file: InodeId, handle: FileHandle) {
         let mut uses = [Use::WritesThrough, Use::WritesBack].into_iter();
         let Some(how) = uses.find(|&how| how as u64 == handle.0) else {
@@ -64,10 +69,18 @@ impl Writers {
         self.open.lock().contains_key(&(file, Use::WritesBack))
     }
 
+    /// Has the kernel forget a file's attributes, and keep its pages. This waits for nothing.
+    pub fn expire_attr(&self, file: InodeId) {
+        if let Some(kernel) = self.kernel.get() {
+            // It fails only if the kernel does not know the file, and so has nothing to forget.
+            let _ = kernel.inval_inode(INodeNo(file.0), -1, 0);
+        }
+    }
+
     /// Has the kernel write back what it holds of `bytes`, and drop those pages from its cache.
     ///
     /// That takes further calls, so no lock may be held, and a listener must be free for them.
-    pub fn collect(&self, file: InodeId, bytes: Range<u64>) {
+    pub fn write_back(&self, file: InodeId, bytes: Range<u64>) {
         // A length of 0 means the whole rest.
         let len = i64::try_from(bytes.end).map_or(0, |end| end - bytes.start as i64);
         if let Some(kernel) = self.kernel.get().filter(|_| !bytes.is_empty())
@@ -79,7 +92,7 @@ impl Writers {
     }
 
     /// Answers a write whose `bytes` were refused. The kernel has copied them into its cache
-    /// already, and some versions would go on serving them. It needs what [`Self::collect`] does.
+    /// already, and some versions would go on serving them. It needs what [`Self::write_back`] does.
     pub fn refuse(
         &self,
         file: InodeId,
@@ -94,10 +107,10 @@ impl Writers {
                 let _ = dropped.recv_timeout(LOCKED_PAGE);
                 answer();
             });
-            self.collect(file, bytes.start..bytes.end.min(size));
+            self.write_back(file, bytes.start..bytes.end.min(size));
             drop(dropping);
         });
         // Nobody can read past the end yet, so an append need not wait.
-        self.collect(file, bytes.start.max(size)..bytes.end);
+        self.write_back(file, bytes.start.max(size)..bytes.end);
     }
 }

@@ -11,9 +11,9 @@ use nix::fcntl::AtFlags;
 use nix::sys::stat::{FchmodatFlags, Mode, UtimensatFlags, fchmodat, futimens, utimensat};
 use nix::sys::time::TimeSpec;
 use nix::unistd::fchownat;
-use xattr::FileExt;
 
 use super::cursor::Cursor;
+use super::xattr;
 use crate::fs::acl::{self, Acl};
 use crate::fs::split_time;
 use crate::{Attr, FileKind};
@@ -93,7 +93,7 @@ impl Made<'_> {
         xattrs.sort_by_key(|(name, _)| name.as_encoded_bytes().starts_with(b"system."));
         let outcomes = xattrs
             .iter()
-            .map(|(name, value)| self.set_xattr(name, value));
+            .map(|(name, value)| self.set_xattr(name, Some(value)));
         lost.keep(Property::Xattrs, outcomes.fold(Ok(()), Result::and));
         if attr.kind != FileKind::Symlink {
             let mut outcome = self.set_acl(acl::ACCESS, access.as_deref());
@@ -110,23 +110,19 @@ impl Made<'_> {
         lost.keep(Property::Times, self.set_times(attr));
     }
 
-    fn set_xattr(self, name: &OsStr, value: &[u8]) -> io::Result<()> {
+    fn set_xattr(self, name: &OsStr, value: Option<&[u8]>) -> io::Result<()> {
         match self {
-            Self::Open(file) => file.set_xattr(name, value),
-            Self::Named(at, file) => xattr::set(at.short_path(file), name, value),
+            Self::Open(file) => xattr::set_on(file, name, value),
+            Self::Named(at, file) => xattr::set(&at.short_path(file), name, value),
         }
     }
 
     /// Without an ACL of its own, it must lose the one that it has inherited on the host.
     fn set_acl(self, name: &str, acl: Option<&[u8]>) -> io::Result<()> {
-        let removed = match (acl, self) {
-            (Some(acl), _) => return self.set_xattr(name.as_ref(), acl),
-            (None, Self::Open(file)) => file.remove_xattr(name),
-            (None, Self::Named(at, file)) => xattr::remove(at.short_path(file), name),
-        };
-        removed.or_else(|error| match error.raw_os_error() {
+        let outcome = self.set_xattr(name.as_ref(), acl);
+        outcome.or_else(|error| match error.raw_os_error() {
             // It has none, or it is another user's by now.
-            Some(libc::ENODATA | libc::EOPNOTSUPP | libc::EPERM) => Ok(()),
+            Some(libc::ENODATA | libc::EOPNOTSUPP | libc::EPERM) if acl.is_none() => Ok(()),
             _ => Err(error),
         })
     }

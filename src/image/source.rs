@@ -14,10 +14,15 @@ use nix::fcntl::{OFlag, readlinkat};
 use nix::unistd::{Whence, lseek};
 use rustc_hash::FxHashMap;
 
-use super::Observer;
 use super::cursor::{Cursor, HostId, host_id};
-use crate::fs::join_time;
+use super::{Observer, xattr};
+use crate::fs::{MAX_NAME, check_xattr, join_time};
+use crate::text::printable;
 use crate::{FileKind, NewFile, Result, SetAttr};
+
+/// Attributes by which the host's filesystem shows its own settings, as NFS does for every file.
+/// They mean nothing anywhere else.
+const HOST_SETTINGS: [&[u8]; 2] = [b"system.nfs4_", b"btrfs."];
 
 /// One file of the host.
 pub(crate) struct Source {
@@ -151,11 +156,16 @@ impl Source {
                 mtime: Some(mtime),
                 ctime: Some(ctime),
             },
-            xattrs: xattrs(&at.short_path(name))?,
+            xattrs: xattr::read_all(&at.short_path(name))?,
             target: OsString::new(),
             data: Vec::new(),
             version: version(stat),
         };
+        source.xattrs.retain(|(name, _)| {
+            let mut prefixes = HOST_SETTINGS.iter();
+            !prefixes.any(|prefix| name.as_encoded_bytes().starts_with(prefix))
+        });
+        check_servable(name, stat, &source)?;
         match kind {
             FileKind::Symlink => source.target = readlinkat(at.dir(), name)?,
             FileKind::File if stat.len() > 0 => {
@@ -184,17 +194,25 @@ impl Source {
     }
 }
 
-fn xattrs(path: &Path) -> io::Result<Vec<(OsString, Vec<u8>)>> {
-    let mut names: Vec<OsString> = match xattr::list(path) {
-        Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => Vec::new(),
-        names => names?.collect(),
+/// Refuses a file that a mount could not serve as it is.
+fn check_servable(name: &OsStr, stat: &Metadata, source: &Source) -> io::Result<()> {
+    let refuse = |why: String| {
+        Err(io::Error::other(format!(
+            "a mount could not serve it: {why}"
+        )))
     };
-    names.sort_unstable();
-    let mut all = Vec::new();
-    for name in names {
-        all.extend(xattr::get(path, &name)?.map(|value| (name, value)));
+    if name.len() > MAX_NAME {
+        return refuse(format!("its name has more than {MAX_NAME} bytes"));
     }
-    Ok(all)
+    if stat.rdev() != u64::from(source.new.rdev) {
+        return refuse("its device number is beyond Linux's 4095:1048575".into());
+    }
+    for (name, value) in &source.xattrs {
+        if let Err(why) = check_xattr(source.new.kind, name, value) {
+            return refuse(format!("its attribute {} {why}", printable(name)));
+        }
+    }
+    Ok(())
 }
 
 fn data_runs(file: &File, size: u64) -> io::Result<Vec<Range<u64>>> {

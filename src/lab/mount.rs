@@ -5,7 +5,6 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use crate::fuse::{self, MountOptions, table};
-use crate::nand::lock;
 use crate::{Error, Result};
 
 /// A child that another thread is starting holds this process's open files for a moment.
@@ -78,11 +77,7 @@ impl Mount {
             }
         }
         outcome(server)?;
-        match lock::wait_until_free(&self.image, true) {
-            // Another program has the image by now, or it was moved.
-            Err(Error::InUse(_) | Error::Host { .. }) => Ok(()),
-            other => other,
-        }
+        table::await_release(&self.image)
     }
 }
 

@@ -42,7 +42,17 @@ pub fn main_with<C: Parser>(args: Vec<OsString>, run: impl FnOnce(C) -> Result<(
     let matches = command.try_get_matches_from_mut(args);
     let matches = matches.map_err(|usage| point_to_owner(usage, &command));
     let parsed = matches.and_then(|matches| C::from_arg_matches(&matches));
-    report(&command, run(parsed.unwrap_or_else(|usage| usage.exit())))
+    match parsed {
+        Ok(parsed) => report(&command, run(parsed)),
+        Err(usage) => explain(&usage),
+    }
+}
+
+/// Prints a usage error, or the help or the version that was asked for.
+pub fn explain(usage: &clap::Error) -> ExitCode {
+    // A closed pipe does not change the status.
+    let _ = usage.print();
+    ExitCode::from(usage.exit_code() as u8)
 }
 
 fn report(command: &Command, outcome: Result<()>) -> ExitCode {

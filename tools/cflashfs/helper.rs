@@ -9,6 +9,10 @@ use std::path::Path;
 
 use cflashfs::fuse::MountOptions;
 
+/// The exit statuses of mount(8), which passes a helper's on.
+pub const WRONG_USAGE: u8 = 1;
+pub const MOUNT_FAILURE: u8 = 32;
+
 /// What mount(8) means by options that do not name these flags.
 const DEFAULTS: &str = "suid,dev,exec,async,symfollow";
 /// Its short flags that take a value.
@@ -74,18 +78,38 @@ fn flags_of_mount() -> Option<Flags> {
     Some(flags(&args.collect::<Vec<_>>()))
 }
 
-/// The command line to parse. Only a helper's is changed.
-pub fn translate(args: Vec<OsString>, is_command: impl Fn(&OsString) -> bool) -> Vec<OsString> {
-    let [program, image, dir, rest @ ..] = &args[..] else {
-        return args;
+/// How the program was started.
+pub enum Invocation {
+    Direct,
+    /// By mount(8), for this command line.
+    Helper(Vec<OsString>),
+    /// Under a helper's name, without a helper's arguments.
+    WrongUsage,
+}
+
+pub fn translate(args: &[OsString], is_command: impl Fn(&OsString) -> bool) -> Invocation {
+    let name = args
+        .first()
+        .and_then(|program| Path::new(program).file_name());
+    let linked = name.is_some_and(|name| name.as_bytes().starts_with(b"mount."));
+    let [_, image, dir, rest @ ..] = args else {
+        let asks = |arg: &OsString| {
+            ["-h", "--help", "-V", "--version"]
+                .iter()
+                .any(|it| arg == it)
+        };
+        return match linked && !args.iter().any(asks) {
+            true => Invocation::WrongUsage,
+            false => Invocation::Direct,
+        };
     };
-    let linked = Path::new(program)
-        .file_name()
-        .is_some_and(|name| name.as_bytes().starts_with(b"mount."));
-    if !linked && (is_command(image) || !matches!(rest, [flag, _] if flag == "-o")) {
-        return args;
+    if !linked && !matches!(rest, [flag, _] if flag == "-o") {
+        return Invocation::Direct;
     }
     let (own, inherited) = (flags(rest), flags_of_mount());
+    if !linked && inherited.is_none() && is_command(image) {
+        return Invocation::Direct;
+    }
     let defaults = (linked || inherited.is_some()).then_some(DEFAULTS);
     let (given, inherited) = (own.options.join(","), inherited.unwrap_or_default());
     let sloppy = own.sloppy || inherited.sloppy;
@@ -101,8 +125,6 @@ pub fn translate(args: Vec<OsString>, is_command: impl Fn(&OsString) -> bool) ->
         .into_iter()
         .chain(fake)
         .chain(["--"]);
-    words
-        .map(OsString::from)
-        .chain([image.clone(), dir.clone()])
-        .collect()
+    let words = words.map(OsString::from);
+    Invocation::Helper(words.chain([image.clone(), dir.clone()]).collect())
 }

@@ -15,9 +15,13 @@ mod umount;
 mod unpack;
 mod watch;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
+use cflashfs::program;
 use clap::{CommandFactory, Parser};
+
+use helper::Invocation;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -54,13 +58,26 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let arguments = helper::translate(std::env::args_os().collect(), |word| {
-        Cli::command().find_subcommand(word).is_some()
-    });
-    if let Some(usage) = mount::misplaced_flag(Cli::command(), &arguments) {
-        usage.exit();
+    let arguments: Vec<_> = std::env::args_os().collect();
+    let is_command = |word: &OsString| Cli::command().find_subcommand(word).is_some();
+    match helper::translate(&arguments, is_command) {
+        Invocation::Direct => run(arguments),
+        Invocation::Helper(mount) => match run(mount) == ExitCode::SUCCESS {
+            true => ExitCode::SUCCESS,
+            false => ExitCode::from(helper::MOUNT_FAILURE),
+        },
+        Invocation::WrongUsage => {
+            watch::note("as a helper of mount(8), it takes IMG DIR [-sfnv] [-o OPTIONS]");
+            ExitCode::from(helper::WRONG_USAGE)
+        }
     }
-    cflashfs::program::main_with(arguments, |cli: Cli| match cli.command {
+}
+
+fn run(arguments: Vec<OsString>) -> ExitCode {
+    if let Some(usage) = mount::misplaced_flag(Cli::command(), &arguments) {
+        return program::explain(&usage);
+    }
+    program::main_with(arguments, |cli: Cli| match cli.command {
         Command::Mount(args) => mount::run(args),
         Command::Umount(args) => umount::run(args),
         Command::Format(args) => format::run(args),

@@ -5,7 +5,6 @@ use std::io::ErrorKind;
 use std::path::PathBuf;
 
 use cflashfs::fuse::table;
-use cflashfs::nand::lock;
 use cflashfs::{Error, Result};
 
 /// Unmount, and wait until everything is on the chip
@@ -27,21 +26,13 @@ pub fn run(args: Args) -> Result<()> {
         .or_else(of_image)
         .ok_or_else(|| Error::Invalid(format!("no cflashfs image is mounted on {dir}")))?;
     if mount.is_dead() {
-        return mount.detach(true);
+        mount.detach(true)?;
+        return table::await_release(&mount.image);
     }
     // Once it is unmounted, the daemon has no way to tell us that it could not commit.
     let synced = File::open(&mount.dir).and_then(|root| root.sync_all());
     mount.detach(false)?;
-    if !table::mounts()?
-        .iter()
-        .any(|other| other.image == mount.image)
-    {
-        match lock::wait_until_free(&mount.image, true) {
-            // Another program has the image by now, or it was moved.
-            Ok(()) | Err(Error::InUse(_) | Error::Host { .. }) => {}
-            Err(error) => return Err(error),
-        }
-    }
+    table::await_release(&mount.image)?;
     match synced {
         // Root may unmount a user's mount, and may not look into it.
         Err(error) if error.kind() != ErrorKind::PermissionDenied => Err(Error::Invalid(format!(

@@ -59,11 +59,8 @@ fn parse_code(fields: &mut Reader<'_>) -> Result<CodeSpec> {
     let text = text
         .filter(|text| !text.contains(char::is_control))
         .ok_or(fields.malformed())?;
-    text.parse().map_err(|why| {
-        Error::Invalid(format!(
-            "the image has the code {text}, which this program cannot use: {why}"
-        ))
-    })
+    let spec = text.to_owned();
+    text.parse().map_err(|why| Error::UnknownCode { spec, why })
 }
 
 impl Head {

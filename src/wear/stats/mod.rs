@@ -21,7 +21,7 @@ use serde::{Deserialize, Serialize, Serializer};
 
 use crate::code::CodeSpec;
 use crate::fs::capacity;
-use crate::ftl::{Coding, Label};
+use crate::ftl::Label;
 use crate::nand::{Access, BlockCounters, Cause, CellKind, Chip, ChipSpec, Counter, Device};
 use crate::slot::Slots;
 use crate::wear::blame::{self, Odometer, Ranking, Session};
@@ -39,9 +39,10 @@ pub struct Snapshot {
     /// Tells image files apart. A chip in memory has none.
     pub image_id: Option<String>,
     pub chip: ChipFacts,
-    /// This and the next four are unknown if no label is readable.
+    /// This and the next are unknown if no label is readable.
     pub code: Option<String>,
     pub code_spec: Option<String>,
+    /// This and the next two are also unknown under a code from another program.
     pub ftl: Option<String>,
     pub capacity_bytes: Option<u64>,
     pub slots_per_block: Option<u32>,
@@ -62,7 +63,8 @@ pub struct Snapshot {
     pub compression: Compression,
     /// Older snapshots have none.
     pub odometer: Option<Odometer>,
-    /// Bytes programmed for each byte written. A partial program counts as a whole page.
+    /// Bytes programmed for each byte written. A partial program counts as a whole page, and a
+    /// page that is skipped to protect a commit does not count.
     #[serde(skip_deserializing)]
     pub write_amplification: Option<f64>,
     /// Bytes erased for each byte written. Partial programs and reprograms need no allowance here.
@@ -237,9 +239,13 @@ impl Snapshot {
             counts.map(u64::from).sum()
         };
         // A mount may move its journal past the first search.
-        let label = Label::find(chip).or_else(|_| Label::find(chip)).ok();
-        let (label, profile) = (label.as_ref(), chip.profile());
-        let coding = label.map(Label::coding);
+        let label = Label::find(chip).or_else(|_| Label::find(chip));
+        let code_spec = match &label {
+            Ok(label) => Some(label.coding().to_string()),
+            Err(Error::UnknownCode { spec, .. }) => Some(spec.clone()),
+            Err(_) => None,
+        };
+        let (label, profile) = (label.as_ref().ok(), chip.profile());
         let (cells, charge) = match chip.emulator() {
             Some(chip) => Cells::measure(chip, &records, label, survey)?,
             None => (Cells::default(), vec![None; records.len()]),
@@ -259,8 +265,8 @@ impl Snapshot {
         let mut snapshot = Self {
             image_id: None,
             chip: ChipFacts::of(chip.spec()),
-            code: coding.as_ref().map(|coding| coding.name().into()),
-            code_spec: coding.as_ref().map(Coding::to_string),
+            code: (code_spec.as_ref()).and_then(|spec| spec.split(':').next().map(Into::into)),
+            code_spec,
             ftl: label.map(|label| label.mapping.to_string()),
             capacity_bytes: label.map(|label| capacity(profile, label)),
             slots_per_block: slots.map(|slots| slots.per_block()),

@@ -27,6 +27,7 @@ pub fn identity(s: &Snapshot) -> Vec<String> {
             format!("{ftl} mapping"),
             format!("{} usable", format_size(capacity)),
         ]),
+        (Some(code), ..) => items.push(format!("code {code}, from another program")),
         _ => items.push("no readable filesystem".into()),
     }
     if s.rewrites() {
