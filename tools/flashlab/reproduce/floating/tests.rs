@@ -1,10 +1,7 @@
 //! The paper's worked examples and theorems, and the promises of [`BitUpdate`].
 
-use fastrand::Rng;
-
-use super::bounds::{Parameters, Theorem3, least_index_cells};
 use super::*;
-use crate::code::{BitUpdate, CodeSpec};
+use cflashfs::code::CodeSpec;
 
 fn digits(text: &str) -> Vec<u8> {
     text.bytes().map(|digit| digit - b'0').collect()

@@ -1,6 +1,6 @@
 //! Limits that hold for every floating code.
 
-use crate::code::BitUpdate;
+use cflashfs::code::BitUpdate;
 
 /// The size of a problem, in the paper's letters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,16 +1,29 @@
 //! The floating codes paper: each code's guaranteed t, beside its theorem and the bounds.
+//!
+//! The composite codes are the library's, as a mount uses them. The other constructions are only
+//! here. Constructions and theorems keep the paper's numbers.
+
+mod bounds;
+mod covering;
+mod cyclic;
+mod indexed;
+mod search;
+#[cfg(test)]
+mod tests;
 
 use cflashfs::code::BitUpdate;
-use cflashfs::code::floating::bounds::{Parameters, Theorem3, least_index_cells};
-use cflashfs::code::floating::{
-    Composite, CoveringCode, Cyclic, Guarantee, Index, Indexed, LargeAlphabet, guaranteed_rewrites,
-};
+use cflashfs::code::floating::Composite;
 use cflashfs::{Error, Result};
 use fastrand::Rng;
 
 use crate::parallel;
 use crate::plot::Plot;
 use crate::report::{Cell, Report, Table};
+use bounds::{Parameters, Theorem3, least_index_cells};
+use covering::{CoveringCode, LargeAlphabet};
+use cyclic::Cyclic;
+use indexed::{Index, Indexed};
+use search::{Guarantee, guaranteed_rewrites};
 
 const EXHAUSTIVE: usize = usize::MAX;
 /// The cell states that a search keeps at each depth, where there are too many for all.

@@ -9,9 +9,9 @@
 //! | III | 0 2 1 1 … | 1 1 1 1 … | 2s + n |
 //! | IV | 0 2 2 1 … | 1 0 1 1 … | 2s + n + 1 |
 
-use super::{MAX_CELLS, require, require_levels};
-use crate::Result;
-use crate::code::BitUpdate;
+use cflashfs::Result;
+use cflashfs::code::BitUpdate;
+use cflashfs::code::floating::{MAX_CELLS, require, require_levels};
 
 /// The code for n = k.
 #[derive(Clone, Copy, Debug)]

@@ -7,9 +7,9 @@
 
 use std::ops::Range;
 
-use super::{Composite, MAX_CELLS, require};
-use crate::code::BitUpdate;
-use crate::{Error, Result};
+use cflashfs::code::BitUpdate;
+use cflashfs::code::floating::{Composite, MAX_CELLS, require};
+use cflashfs::{Error, Result};
 
 /// How the index cells remember where each group of variables is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,7 +5,7 @@ use std::hash::BuildHasher;
 
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
-use crate::code::BitUpdate;
+use cflashfs::code::BitUpdate;
 
 /// What a search proved about t.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

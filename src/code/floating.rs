@@ -1,4 +1,9 @@
-//! The composite codes for three to six binary variables: Constructions 16, 7, 19 and 22.
+//! Floating codes store k variables jointly in n cells of q levels, so that a rewrite of any one
+//! raises few cells. A code's t is the number of rewrites that it guarantees between erases.
+//!
+//! These are the ones that a mount can use: the composite codes for three to six binary variables,
+//! Constructions 16, 7, 19 and 22 of Jiang and Bruck. `flashlab reproduce` has the others, and
+//! tests them all against the paper.
 //!
 //! Cells are used a layer at a time, so each is either low (at the layer's base) or high.
 //!
@@ -13,13 +18,29 @@
 //! An end that reaches the run swallows it, and a new run starts in the room that is left.
 //! When a layer has no room, the word is written afresh in the next one.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
-use super::{MAX_CELLS, require, require_levels};
-use crate::Result;
 use crate::code::BitUpdate;
+use crate::{Error, Result};
 
 const MAX_VARIABLES: usize = 6;
+/// Every update reads all of a word's cells, so longer words would be too slow to use.
+pub const MAX_CELLS: usize = 4096;
+
+/// Refuses a parameter of a floating code that is outside its range.
+pub fn require(name: &str, value: usize, range: RangeInclusive<usize>) -> Result<()> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    let (least, most) = range.into_inner();
+    Err(Error::Invalid(format!(
+        "this floating code needs {name} from {least} to {most}, not {value}"
+    )))
+}
+
+pub fn require_levels(levels: u8) -> Result<()> {
+    require("levels", levels.into(), 2..=u8::MAX.into())
+}
 
 /// A composite code. It can write any word into erased cells.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

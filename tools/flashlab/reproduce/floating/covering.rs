@@ -3,9 +3,9 @@
 //! A variable is the coset of a few bits under a linear covering code. Any other coset is at
 //! most the covering radius R away, so a rewrite costs at most R binary ones (Theorem 15).
 
-use super::require;
-use crate::code::BitUpdate;
-use crate::{Error, Result};
+use cflashfs::code::BitUpdate;
+use cflashfs::code::floating::require;
+use cflashfs::{Error, Result};
 
 /// x¹¹ + x⁹ + x⁷ + x⁶ + x⁵ + x + 1, which generates the Golay code.
 const GOLAY_GENERATOR: u16 = 0b1010_1110_0011;
