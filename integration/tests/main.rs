@@ -20,6 +20,7 @@ mod programs;
 mod replay;
 mod samples;
 mod semantics;
+mod steady;
 mod system;
 mod upgrade;
 mod wear;

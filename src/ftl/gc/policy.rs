@@ -52,10 +52,9 @@ pub trait Collector: Send + Sync {
     fn victim<'a>(&mut self, blocks: &'a [Block]) -> Option<&'a Block>;
 
     /// Gives a page a class from 0 to 7. Each class has an open block of its own; on a chip with
-    /// little room to spare, the higher classes share one. By default, the host's pages are kept
-    /// apart from those that collection moves.
-    fn class(&mut self, write: &Write) -> usize {
-        write.moved.into()
+    /// little room to spare, the higher classes share one. By default, all pages share one.
+    fn class(&mut self, _write: &Write) -> usize {
+        0
     }
 
     /// Whether it prefers the oldest among blocks that are equally full. It is then offered only

@@ -131,6 +131,7 @@ impl ReplayOptions {
                 .copied()
                 .collect(),
             spare: Vec::new(),
+            card: None,
             steady: self.steady,
             seeds: self.seeds,
             dirty: self.dirty,

@@ -9,7 +9,7 @@ use super::scheme::{Scheme, Setup};
 pub fn assumptions(experiment: &Experiment) -> Vec<String> {
     let all = &experiment.configurations;
     let entries = |run: &Configuration| {
-        Setup::new(experiment.chip.clone(), run.logical_blocks).dftl_entries()
+        Setup::new(experiment.chip_for(run), run.logical_blocks).dftl_entries()
     };
     let dftl = || {
         all.iter()
@@ -30,6 +30,13 @@ pub fn assumptions(experiment: &Experiment) -> Vec<String> {
         rivals
             .then(|| "Only page and block take a code, and only they pay for crash safety.".into()),
         dftl,
+        experiment.card.as_ref().map(|card| {
+            format!(
+                "The years assume that the card is full, that this pace goes on day and night, and \
+                 that its controller works like the scheme. Also assumed: {}.",
+                card.assumptions()
+            )
+        }),
         rewrites
             .then(|| "Rewrite codes assume more programs of a page than datasheets allow.".into()),
     ];
@@ -74,7 +81,7 @@ pub fn cautions(found: &Findings) -> Vec<String> {
              from its steady state."
                 .into()
         }),
-        schemes_where(&worn).map(|schemes| {
+        schemes_where(&worn).filter(|_| found.card.is_none()).map(|schemes| {
             format!(
                 "The worst block is past the chip's endurance of {endurance} erases under: {schemes}. \
                  No block fails in a replay; on a real chip, some would have."
@@ -82,6 +89,9 @@ pub fn cautions(found: &Findings) -> Vec<String> {
         }),
         schemes_where(&|row| row.warmup.is_some_and(|warmup| !warmup.settled)).map(|schemes| {
             format!("The cost had not settled when the longest warm-up ended, under: {schemes}.")
+        }),
+        schemes_where(&|row| found.card.is_some() && row.years.is_none()).map(|schemes| {
+            format!("The requests took no time or erased nothing, so there are no years under: {schemes}.")
         }),
         (found.trace.is_some() && found.settings.steady).then(|| {
             "The trace was repeated, so it rewrites its own addresses and no others. A short \

@@ -143,6 +143,8 @@ impl Findings {
             ("bytes_written", outcome.bytes_written.into()),
             ("warmup_bytes", row.warmup.map(|warmup| warmup.bytes).into()),
             ("settled", row.warmup.map(|warmup| warmup.settled).into()),
+            ("seconds", real(row.seconds)),
+            ("years", real(row.years)),
             ("workload", self.workload.clone().into()),
             ("chip", self.chip.name.clone().into()),
             ("size_bytes", self.chip.size_bytes.into()),

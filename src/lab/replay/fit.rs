@@ -50,6 +50,16 @@ impl Fit {
         self.fitting
     }
 
+    /// What fitting would do to a whole trace.
+    pub fn of_whole(mut self, requests: &[Request]) -> Fitting {
+        let mut pieces = Vec::new();
+        for request in requests {
+            pieces.clear();
+            self.cut(request, &mut pieces);
+        }
+        self.fitting
+    }
+
     /// Appends the request's pieces, at least one.
     pub fn cut(&mut self, request: &Request, pieces: &mut Vec<Piece>) {
         let (size, end) = (self.fitting.extent_bytes, request.offset + request.bytes);

@@ -11,6 +11,7 @@ use crate::cache::{CacheConfig, PolicySpec};
 use crate::code::CodeSpec;
 use crate::ftl::Mapping;
 use crate::ftl::policy::CollectorSpec;
+use crate::lab::card::Card;
 use crate::nand::{ChipSpec, Profile};
 use crate::units::{ChipSize, format_size, parse_size};
 use crate::{Error, Result};
@@ -30,7 +31,7 @@ pub const DEFAULT_SIZE: u64 = 256 << 20;
 pub struct Job {
     #[command(flatten)]
     pub(super) hints: Hints,
-    /// The schemes, with commas between [default: all; with --gc, ideal]
+    /// The schemes, with commas between [default: all; with --gc, ideal; with --card, the card's two]
     #[arg(long, value_name = "LIST", value_delimiter = ',', ignore_case = true)]
     pub(super) ftl: Vec<Scheme>,
     /// The codes for page and block, such as none,wpfa,mfc:states=16; the others run under none
@@ -51,6 +52,9 @@ pub struct Job {
     /// In place of --capacity: the spare room, in percent of the logical space, such as 7,15,28
     #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = parse_percent, conflicts_with = "capacity")]
     pub(super) spare: Vec<f64>,
+    /// In place of a chip: a card that `flashlab cards` lists, or a TOML file. Gives its years of life, in the steady state unless --dirty is given
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["chip", "size", "capacity", "spare"])]
+    pub(super) card: Option<OsString>,
     /// Start from a chip that has been written from end to end
     #[arg(long)]
     pub(super) dirty: bool,
@@ -101,51 +105,94 @@ pub struct Configuration {
 /// The configurations that can run, and what they share.
 pub struct Experiment {
     pub chip: ChipSpec,
+    pub card: Option<Card>,
     pub configurations: Vec<Configuration>,
     pub notes: Vec<String>,
 }
 
+impl Experiment {
+    /// A card's simple controller uses only some of its spare blocks.
+    pub fn chip_for(&self, configuration: &Configuration) -> ChipSpec {
+        match &self.card {
+            Some(card) => card.chip(
+                card.controller(configuration.scheme),
+                configuration.logical_blocks,
+            ),
+            None => self.chip.clone(),
+        }
+    }
+}
+
 impl Job {
-    pub(super) fn experiment(&self) -> Result<Experiment> {
-        self.check_ranges()?;
+    pub(super) fn is_steady(&self) -> bool {
+        self.steady || self.card.is_some() && !self.dirty
+    }
+
+    pub(super) fn starts_dirty(&self) -> bool {
+        self.dirty || self.is_steady()
+    }
+
+    fn chip(&self) -> Result<ChipSpec> {
         let profile = Profile::load(&self.chip)?;
         let size = self.size.clone().map(ChipSize::announced);
         let size = size.or(profile.own_size()).unwrap_or(DEFAULT_SIZE);
-        let chip = ChipSpec::new(profile, size, false)?;
-        let (capacities, schemes) = (self.capacities(&chip)?, self.schemes());
-        let (mut configurations, mut misfits) = (Vec::new(), Vec::new());
-        for configuration in self.combinations(&schemes, &capacities) {
-            let setup = self.setup(&chip, &configuration, self.seed);
+        ChipSpec::new(profile, size, false)
+    }
+
+    pub(super) fn experiment(&self) -> Result<Experiment> {
+        self.check_ranges()?;
+        let card = self.card.as_ref().map(Card::load).transpose()?;
+        let (schemes, mut notes) = (self.schemes(card.as_ref())?, Vec::new());
+        let (chip, capacities) = match &card {
+            Some(card) => {
+                let mut chip = card.chip(card.controller(Scheme::Ideal), card.logical_blocks());
+                chip.profile.endurance = card.endurance;
+                (chip, vec![card.logical_blocks()])
+            }
+            None => {
+                let chip = self.chip()?;
+                let mut capacities = self.asked_capacities(&chip)?;
+                if capacities.is_empty() {
+                    capacities.push(self.default_capacity(&chip, &mut notes)?);
+                }
+                (chip, capacities)
+            }
+        };
+        let configurations = self.combinations(&schemes, &capacities);
+        let mut experiment = Experiment {
+            chip,
+            card,
+            configurations,
+            notes,
+        };
+        self.leave_out_misfits(&mut experiment)?;
+        Ok(experiment)
+    }
+
+    /// Fails if that leaves nothing of a capacity, or of a scheme that was named.
+    fn leave_out_misfits(&self, experiment: &mut Experiment) -> Result<()> {
+        let mut misfits = Vec::new();
+        for configuration in std::mem::take(&mut experiment.configurations) {
+            let setup = self.setup(experiment, &configuration, self.seed);
             match setup.check_room(configuration.scheme, &configuration.code) {
-                Ok(()) => configurations.push(configuration),
+                Ok(()) => experiment.configurations.push(configuration),
                 Err(why) => misfits.push((configuration, why.to_string())),
             }
         }
-        if !self.gc.is_empty() && schemes.iter().all(|scheme| scheme.collector().is_none()) {
-            return Err(Error::Invalid(
-                "only page, ideal and dftl have a collector for --gc to choose; add one to --ftl"
-                    .into(),
-            ));
-        }
-        let mut notes = Vec::new();
         for (misfit, why) in misfits {
-            let has = |test: &dyn Fn(&Configuration) -> bool| configurations.iter().any(test);
-            let scheme_runs = has(&|run| (run.scheme, &run.code) == (misfit.scheme, &misfit.code));
-            if !has(&|run| run.logical_blocks == misfit.logical_blocks)
-                || self.ftl.contains(&misfit.scheme) && !scheme_runs
-            {
+            let rest = || experiment.configurations.iter();
+            let capacity_runs = rest().any(|run| run.logical_blocks == misfit.logical_blocks);
+            let scheme_runs =
+                rest().any(|run| (run.scheme, &run.code) == (misfit.scheme, &misfit.code));
+            if !capacity_runs || !scheme_runs && self.ftl.contains(&misfit.scheme) {
                 return Err(Error::Invalid(why));
             }
             let note = format!("Left out: {why}.");
-            if !notes.contains(&note) {
-                notes.push(note);
+            if !experiment.notes.contains(&note) {
+                experiment.notes.push(note);
             }
         }
-        Ok(Experiment {
-            chip,
-            configurations,
-            notes,
-        })
+        Ok(())
     }
 
     /// The command line has checked these, but the library's caller has not.
@@ -164,17 +211,28 @@ impl Job {
         Ok(())
     }
 
-    fn schemes(&self) -> Vec<Scheme> {
-        match (&self.ftl[..], &self.gc[..]) {
-            ([], []) => Scheme::value_variants().to_vec(),
+    fn schemes(&self, card: Option<&Card>) -> Result<Vec<Scheme>> {
+        let schemes = match card {
+            _ if !self.ftl.is_empty() => self.ftl.clone(),
+            Some(card) => card
+                .controllers()
+                .map(|controller| controller.scheme)
+                .into(),
             // There, nothing but the collector costs anything.
-            ([], _) => vec![Scheme::Ideal],
-            (named, _) => named.to_vec(),
+            None if !self.gc.is_empty() => vec![Scheme::Ideal],
+            None => Scheme::value_variants().into(),
+        };
+        if !self.gc.is_empty() && schemes.iter().all(|scheme| scheme.collector().is_none()) {
+            return Err(Error::Invalid(
+                "only page, ideal and dftl have a collector for --gc to choose; add one to --ftl"
+                    .into(),
+            ));
         }
+        Ok(schemes)
     }
 
-    /// The logical spaces, in blocks. They do not depend on `--ftl`, so separate runs can be compared.
-    fn capacities(&self, chip: &ChipSpec) -> Result<Vec<u32>> {
+    /// The logical spaces of `--capacity` or `--spare`, in blocks.
+    fn asked_capacities(&self, chip: &ChipSpec) -> Result<Vec<u32>> {
         let block = chip.profile.block_size();
         let for_spare = |percent: &f64| {
             (f64::from(chip.blocks) / (1.0 + percent / 100.0)).round() as u64 * block
@@ -194,23 +252,45 @@ impl Job {
                 most >> 10
             ))),
         };
-        let asked: Vec<u32> = asked.map(in_blocks).collect::<Result<_>>()?;
-        if !asked.is_empty() {
-            return Ok(asked);
-        }
-        let (whole, mut blocks) = (Setup::new(chip.clone(), chip.blocks), chip.blocks);
-        for code in self.code.iter().flatten() {
-            for mapping in [Mapping::Page, Mapping::Block] {
-                blocks = blocks.min(whole.product_blocks(mapping, code)?);
-            }
-        }
-        if blocks == 0 {
-            let (size, block) = (format_size(chip.size()), format_size(block));
+        asked.map(in_blocks).collect()
+    }
+
+    /// The most blocks that every code leaves. That does not depend on `--ftl`, so separate runs
+    /// can be compared.
+    fn default_capacity(&self, chip: &ChipSpec, notes: &mut Vec<String>) -> Result<u32> {
+        let whole = Setup::new(chip.clone(), chip.blocks);
+        let left_by = |code| -> Result<u32> {
+            Ok(whole
+                .product_blocks(Mapping::Page, code)?
+                .min(whole.product_blocks(Mapping::Block, code)?))
+        };
+        let size = |blocks: u32| format_size(u64::from(blocks) * chip.profile.block_size());
+        let codes = self
+            .code
+            .iter()
+            .flatten()
+            .map(|code| Ok((left_by(code)?, code)));
+        let narrowest = codes
+            .collect::<Result<Vec<_>>>()?
+            .into_iter()
+            .min_by_key(|it| it.0);
+        let Some((blocks @ 1.., code)) = narrowest else {
             return Err(Error::Invalid(format!(
-                "a size of {size} leaves less than {block} of logical space; raise --size"
+                "a size of {} leaves less than {} of logical space; raise --size",
+                size(chip.blocks),
+                size(1)
             )));
+        };
+        let uncoded = left_by(&CodeSpec::None)?;
+        if blocks < uncoded {
+            notes.push(format!(
+                "{code} lowers the capacity of every run to {}, from {} without a code, and the \
+                 others have more spare room than usual. --capacity sets another.",
+                size(blocks),
+                size(uncoded)
+            ));
         }
-        Ok(vec![blocks])
+        Ok(blocks)
     }
 
     /// A list multiplies only the schemes to which it applies.
@@ -247,7 +327,12 @@ impl Job {
         all
     }
 
-    pub(super) fn setup(&self, chip: &ChipSpec, configuration: &Configuration, seed: u64) -> Setup {
+    pub(super) fn setup(
+        &self,
+        experiment: &Experiment,
+        configuration: &Configuration,
+        seed: u64,
+    ) -> Setup {
         let cache = configuration
             .cache_policy
             .clone()
@@ -261,9 +346,12 @@ impl Job {
             collector: configuration.collector.clone(),
             write_through: cache.is_none(),
             cache: cache.unwrap_or_default(),
-            dirty: self.dirty || self.steady,
+            dirty: self.starts_dirty(),
             seed,
-            ..Setup::new(chip.clone(), configuration.logical_blocks)
+            ..Setup::new(
+                experiment.chip_for(configuration),
+                configuration.logical_blocks,
+            )
         }
     }
 

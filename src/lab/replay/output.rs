@@ -10,6 +10,7 @@ use super::job::{Experiment, Job};
 use super::row::{Row, Run};
 use super::run::Source;
 use super::trace::{Summary, Trace, Unit};
+use crate::lab::card::Card;
 use crate::lab::report::{Cell, Table};
 use crate::nand::Profile;
 use crate::units::format_size;
@@ -19,6 +20,7 @@ pub struct Findings {
     pub trace: Option<Summary>,
     pub workload: Option<String>,
     pub chip: Conditions,
+    pub card: Option<Card>,
     pub settings: Settings,
     /// That of the first row.
     pub fit: Option<Fitting>,
@@ -58,7 +60,7 @@ impl Findings {
         runs: &[Run],
     ) -> Self {
         let (chip, seeds) = (&experiment.chip, runs.chunks(job.seeds as usize));
-        let row = |(configuration, runs)| Row::new(job, source, chip, configuration, runs);
+        let row = |(configuration, runs)| Row::new(job, source, experiment, configuration, runs);
         let results: Vec<Row> = experiment
             .configurations
             .iter()
@@ -76,12 +78,13 @@ impl Findings {
                 name: chip.profile.name.clone(),
                 size_bytes: chip.size(),
                 logical_bytes: results[0].capacity_bytes,
-                dirty: job.dirty || job.steady,
+                dirty: job.starts_dirty(),
                 profile: chip.profile.clone(),
             },
+            card: experiment.card.clone(),
             settings: Settings {
                 version: env!("CARGO_PKG_VERSION"),
-                steady: job.steady,
+                steady: job.is_steady(),
                 seed: job.seed,
                 seeds: job.seeds,
                 cache_pages: job.cache_pages,
@@ -168,6 +171,7 @@ impl Findings {
         write!(f, "Chip   {}, {size}, {}", self.chip.name, self.state())?;
         match (self.is_sweep(), self.results[0].spare_percent) {
             (true, _) => writeln!(f),
+            _ if self.card.is_some() => writeln!(f, "; a card that offers {logical}"),
             (false, spare) => {
                 writeln!(f, "; every scheme offers {logical}, with {spare:.1}% spare")
             }
@@ -196,6 +200,7 @@ impl Findings {
             |value: Option<f64>, decimals| Cell::from(value.map(|v| Cell::real(v, decimals)));
         let any = |has: fn(&Row) -> bool| self.results.iter().any(has);
         let (outcome, sweep, seeds) = (&row.outcome, self.is_sweep(), self.settings.seeds > 1);
+        let card = self.card.is_some();
         let decimals = if seeds { 3 } else { 2 };
         let columns = [
             (true, "ftl", row.ftl.clone().into()),
@@ -212,8 +217,14 @@ impl Findings {
                 real(Some(row.capacity_bytes as f64 / f64::from(1 << 20)), 1),
             ),
             (sweep, "spare %", real(Some(row.spare_percent), 1)),
+            (card, "years", real(row.years, 2)),
+            (
+                card,
+                "MiB written",
+                real(Some(outcome.bytes_written as f64 / f64::from(1 << 20)), 1),
+            ),
             (true, "erases", outcome.erases.into()),
-            (true, "worst block", outcome.wear.max.into()),
+            (!card, "worst block", outcome.wear.max.into()),
             (true, "programs", outcome.programs.into()),
             (
                 true,

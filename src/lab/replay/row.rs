@@ -5,11 +5,12 @@ use serde::Serialize;
 
 use super::fit::Fitting;
 use super::interval::{half_width, mean};
-use super::job::{Configuration, Job};
+use super::job::{Configuration, Experiment, Job};
 use super::run::Source;
 use super::simulation::Outcome;
 use super::steady::Warmup;
 use super::trace::flag_value;
+use crate::lab::card::Card;
 use crate::nand::ChipSpec;
 use crate::wear::stats::Wear;
 
@@ -46,6 +47,8 @@ pub struct Row {
     #[serde(flatten)]
     pub warmup: Option<Warmup>,
     pub seconds: Option<f64>,
+    /// How long a new card lasts at this pace.
+    pub years: Option<f64>,
     pub fit: Option<Fitting>,
     pub command: String,
     /// Each seed's own figures, if there are several.
@@ -68,11 +71,14 @@ impl Row {
     pub fn new(
         job: &Job,
         source: &Source,
-        chip: &ChipSpec,
+        experiment: &Experiment,
         configuration: &Configuration,
         runs: &[Run],
     ) -> Self {
-        let blocks = configuration.logical_blocks;
+        let (chip, blocks) = (
+            &experiment.chip_for(configuration),
+            configuration.logical_blocks,
+        );
         let capacity_bytes = u64::from(blocks) * chip.profile.block_size();
         let interval = |figure| half_width(&each(runs, figure)?);
         let longest = |a: Warmup, b: Warmup| Warmup {
@@ -80,14 +86,17 @@ impl Row {
             settled: a.settled && b.settled,
         };
         let seconds: Option<Vec<f64>> = runs.iter().map(|run| run.seconds).collect();
+        let (outcome, seconds) = (mean_outcome(runs), seconds.as_deref().map(mean));
+        let years = |(card, seconds): (&Card, f64)| card.years(outcome.erases as f64, seconds);
         let mut row = Self {
+            years: experiment.card.as_ref().zip(seconds).and_then(years),
             ftl: configuration.scheme.to_string(),
             code: configuration.code.to_string(),
             cache_policy: configuration.cache_policy.as_ref().map(ToString::to_string),
             gc: configuration.collector.as_ref().map(ToString::to_string),
             capacity_bytes,
             spare_percent: f64::from(chip.blocks - blocks) * 100.0 / f64::from(blocks),
-            outcome: mean_outcome(runs),
+            outcome,
             intervals: Intervals {
                 erases_ci95: interval(|o| Some(o.erases as f64)),
                 write_amplification_ci95: interval(|o| o.write_amplification),
@@ -96,7 +105,7 @@ impl Row {
                 mean_service_us_ci95: interval(|o| o.mean_service_us),
             },
             warmup: runs.iter().filter_map(|run| run.warmup).reduce(longest),
-            seconds: seconds.as_deref().map(mean),
+            seconds,
             fit: runs[0].fit,
             command: String::new(),
             runs: if runs.len() > 1 {
@@ -113,13 +122,18 @@ impl Row {
     fn command(&self, job: &Job, source: &Source, chip: &ChipSpec) -> String {
         let cached = |count: u32| self.cache_policy.as_ref().map(|_| count.to_string());
         let no_cache = (job.cache_pages == 0).then(|| "0".into());
+        let on_chip = |value: String| job.card.is_none().then_some(value);
         let flags = [
             ("--ftl", Some(self.ftl.clone())),
             ("--code", Some(self.code.clone())),
             ("--gc", self.gc.clone()),
-            ("--chip", Some(job.chip.to_string_lossy().into())),
-            ("--size", Some(chip.size().to_string())),
-            ("--capacity", Some(self.capacity_bytes.to_string())),
+            (
+                "--card",
+                job.card.as_ref().map(|card| card.to_string_lossy().into()),
+            ),
+            ("--chip", on_chip(job.chip.to_string_lossy().into())),
+            ("--size", on_chip(chip.size().to_string())),
+            ("--capacity", on_chip(self.capacity_bytes.to_string())),
             ("--cache-pages", cached(job.cache_pages).or(no_cache)),
             ("--cache-blocks", cached(job.cache_blocks)),
             ("--cache-policy", self.cache_policy.clone()),

@@ -4,7 +4,7 @@
 //! it. Only a trace that `--steady` repeats is held in memory. Such runs, and those of a workload,
 //! take turns on the cores.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{panic, thread};
@@ -20,11 +20,13 @@ use super::scheme::Setup;
 use super::simulation::{Piece, Simulation};
 use super::steady::{self, ROUND_LIMIT};
 use super::trace::{Hints, Request, Summary, Trace};
-use super::workload::{COUNTED_ROUNDS, Workload};
+use super::workload::Workload;
 use crate::lab::parallel;
 use crate::units::format_size;
 use crate::{Error, Result};
 
+/// How often the counted part of a run writes the logical space, unless a workload sets its total.
+const COUNTED_ROUNDS: u64 = 2;
 /// The requests that go to the runs' threads at once.
 const BATCH: usize = 1024;
 /// The most runs that a trace streams to, as each takes a thread and a chip at the same time.
@@ -51,6 +53,8 @@ struct Task<'a> {
 /// The tasks, in the order of the rows and then of the seeds.
 struct Runner<'a> {
     tasks: Vec<Task<'a>>,
+    /// Years do not depend on how much is counted, so a card's runs may count different amounts.
+    on_card: bool,
     failure: parking_lot::Mutex<Option<Error>>,
     failed: AtomicBool,
 }
@@ -66,21 +70,26 @@ impl Job {
                     "a workload has no format or units to set; those flags are for a trace".into(),
                 ));
             }
+            Source::Workload(workload) if runner.on_card && workload.iops().is_none() => {
+                return Err(Error::Invalid(
+                    "a card's years need the workload's pace; give it as in uniform:iops=10".into(),
+                ));
+            }
             Source::Workload(workload) => {
                 runner.check_memory(cores)?;
-                let run = |task: &Task| runner.generate(task, workload, self.steady);
+                let run = |task: &Task| runner.generate(task, workload, self.is_steady());
                 (runner.take_turns(run)?, None)
             }
-            Source::Trace(path) if self.steady => {
+            Source::Trace(path) if self.is_steady() => {
                 runner.check_memory(cores)?;
-                let mut trace = Trace::open(path, self.hints)?;
+                let mut trace = self.open(path)?;
                 let (requests, summary) = (read_whole(&mut trace)?, trace.summary());
                 let run = |task: &Task| runner.repeat(task, &requests, &summary);
                 (runner.take_turns(run)?, Some(trace))
             }
             Source::Trace(path) => {
                 runner.check_memory(usize::MAX)?;
-                let mut trace = Trace::open(path, self.hints)?;
+                let mut trace = self.open(path)?;
                 (runner.stream(&mut trace)?, Some(trace))
             }
         };
@@ -92,6 +101,16 @@ impl Job {
             &runs,
         ))
     }
+
+    fn open(&self, path: &Path) -> Result<Trace> {
+        let trace = Trace::open(path, self.hints)?;
+        if self.card.is_some() && trace.summary().time_unit.is_none() {
+            return Err(Error::Invalid(
+                "the trace has no times, and a card's years need them".into(),
+            ));
+        }
+        Ok(trace)
+    }
 }
 
 impl<'a> Runner<'a> {
@@ -99,11 +118,12 @@ impl<'a> Runner<'a> {
         let tasks = |configuration| {
             job.each_seed().map(move |seed| Task {
                 configuration,
-                setup: job.setup(&experiment.chip, configuration, seed),
+                setup: job.setup(experiment, configuration, seed),
             })
         };
         Self {
             tasks: experiment.configurations.iter().flat_map(tasks).collect(),
+            on_card: experiment.card.is_some(),
             failure: None.into(),
             failed: false.into(),
         }
@@ -165,13 +185,21 @@ impl<'a> Runner<'a> {
         let setup = &task.setup;
         let mut counted = workload.requests(setup, setup.seed)?;
         let mut early = workload.requests(setup, setup.seed ^ WARMUP_SEED)?;
-        let mut simulation = task.start()?;
+        let mut simulation = task.start(setup)?;
         let step = |simulation: &mut Simulation| self.serve(simulation, &early.draw());
         let warmup = steady
             .then(|| steady::settle(&mut simulation, step))
             .transpose()?;
-        while simulation.bytes_written() < workload.total(setup) {
-            self.serve(&mut simulation, &counted.draw())?;
+        let mut step = |simulation: &mut Simulation| self.serve(simulation, &counted.draw());
+        if self.on_card && workload.total().is_none() {
+            steady::run_rounds(&mut simulation, COUNTED_ROUNDS, step)?;
+        } else {
+            let total = workload
+                .total()
+                .unwrap_or(COUNTED_ROUNDS * setup.logical_bytes());
+            while simulation.bytes_written() < total {
+                step(&mut simulation)?;
+            }
         }
         Ok(Run {
             seed: setup.seed,
@@ -214,28 +242,37 @@ impl<'a> Runner<'a> {
         Ok(())
     }
 
-    /// Repeats a trace until it has settled, and then counts whole passes: as many for every scheme.
+    /// Repeats a trace until it has settled, and then counts whole passes: on a chip, as many for
+    /// every scheme.
     fn repeat(&self, task: &Task, requests: &[Request], trace: &Summary) -> Result<Run> {
-        let (setup, mut simulation, mut fit) = (&task.setup, task.start()?, task.fit());
-        self.serve_all(&mut simulation, &mut fit, requests, 0)?;
-        let fitting = fit.fitting();
+        let fitting = fit_for(&task.setup).of_whole(requests);
+        // A card is large, and a device's trace touches little of it. A trim could free the rest.
+        let setup = match self.on_card && trace.trims == 0 {
+            true => task
+                .setup
+                .without_cold_blocks(task.configuration.scheme, fitting.extents_written),
+            false => task.setup.clone(),
+        };
+        let (mut simulation, mut fit) = (task.start(&setup)?, fit_for(&setup));
         let pass = |simulation: &mut Simulation| self.serve_all(simulation, &mut fit, requests, 0);
         let warmup = steady::settle(&mut simulation, pass)?;
-        let pages = setup.chip.size() / setup.chip.profile.page_size as u64;
-        let passes = u64::min(
-            (COUNTED_ROUNDS * setup.logical_bytes()).div_ceil(trace.bytes_written),
-            (COUNTED_ROUNDS * ROUND_LIMIT * pages).div_ceil(trace.requests()),
-        );
         // The next pass begins one mean gap after the last request.
         let period = trace.duration_ns + trace.duration_ns / (trace.requests() - 1).max(1);
-        for pass in 0..passes {
-            self.serve_all(
-                &mut simulation,
-                &mut fit,
-                requests,
-                period.saturating_mul(pass),
-            )?;
+        let mut pass = |simulation: &mut Simulation| {
+            let delay = period.saturating_mul(simulation.requests() / trace.requests());
+            self.serve_all(simulation, &mut fit, requests, delay)
+        };
+        if self.on_card {
+            steady::run_rounds(&mut simulation, COUNTED_ROUNDS, pass)?;
+        } else {
+            let pages = setup.chip.size() / setup.chip.profile.page_size as u64;
+            let passes = u64::min(
+                (COUNTED_ROUNDS * setup.logical_bytes()).div_ceil(trace.bytes_written),
+                (COUNTED_ROUNDS * ROUND_LIMIT * pages).div_ceil(trace.requests()),
+            );
+            (0..passes).try_for_each(|_| pass(&mut simulation))?;
         }
+        let passes = simulation.requests() / trace.requests();
         Ok(Run {
             seed: setup.seed,
             seconds: (period > 0).then_some(passes as f64 * period as f64 / 1e9),
@@ -281,7 +318,7 @@ impl<'a> Runner<'a> {
         task: &Task,
         batches: impl IntoIterator<Item = Arc<[Request]>>,
     ) -> Result<Run> {
-        let (mut simulation, mut fit) = (task.start()?, task.fit());
+        let (mut simulation, mut fit) = (task.start(&task.setup)?, fit_for(&task.setup));
         for batch in batches {
             self.serve_all(&mut simulation, &mut fit, &batch, 0)?;
         }
@@ -296,20 +333,13 @@ impl<'a> Runner<'a> {
 }
 
 impl Task<'_> {
-    fn start(&self) -> Result<Simulation> {
-        Simulation::new(
-            &self.setup,
-            self.configuration.scheme,
-            &self.configuration.code,
-        )
+    fn start(&self, setup: &Setup) -> Result<Simulation> {
+        Simulation::new(setup, self.configuration.scheme, &self.configuration.code)
     }
+}
 
-    fn fit(&self) -> Fit {
-        Fit::new(
-            self.setup.logical_blocks,
-            self.setup.chip.profile.block_size(),
-        )
-    }
+fn fit_for(setup: &Setup) -> Fit {
+    Fit::new(setup.logical_blocks, setup.chip.profile.block_size())
 }
 
 fn read_up_to(trace: &mut Trace, requests: usize) -> Result<Vec<Request>> {

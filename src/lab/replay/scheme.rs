@@ -146,6 +146,18 @@ impl Setup {
         Ok(())
     }
 
+    /// The same without the blocks of data that no write touches, where that changes no cost.
+    /// Greedy collection and block maps never move such a block. The spare blocks stay.
+    pub fn without_cold_blocks(&self, scheme: Scheme, touched_blocks: u32) -> Self {
+        let is_greedy = self.collector.is_none() || self.collector == Scheme::Ideal.collector();
+        let mut setup = self.clone();
+        if is_greedy && matches!(scheme, Scheme::Ideal | Scheme::Fast | Scheme::CLash) {
+            setup.chip.blocks -= self.logical_blocks - touched_blocks;
+            setup.logical_blocks = touched_blocks;
+        }
+        setup
+    }
+
     /// DFTL caches as many entries as FAST's maps have: one a data block, and one a spare page.
     pub fn dftl_entries(&self) -> usize {
         let spare = self.chip.blocks.saturating_sub(self.logical_blocks);

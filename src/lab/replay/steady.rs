@@ -1,8 +1,8 @@
 //! The steady state: the point from which a load costs the same for each byte, however long it runs.
 //!
-//! The warm-up is measured in *rounds*, each of which writes the logical space once. It runs in
-//! phases of 1, 2, 4, … rounds, and ends when two phases in a row cost the same. Phases of one
-//! length would pass a slow drift for calm; phases that double do not.
+//! The warm-up is measured in *rounds*, each of which writes the logical space once, or the spare
+//! room if that is larger. It runs in phases of 1, 2, 4, … rounds, and ends when two phases in a
+//! row cost the same. Phases of one length would pass a slow drift for calm; phases that double do not.
 
 use serde::Serialize;
 
@@ -62,10 +62,20 @@ fn run_phase(
     rounds: u32,
     step: &mut impl FnMut(&mut Simulation) -> Result<()>,
 ) -> Result<Totals> {
-    let (rounds, chip) = (u64::from(rounds), simulation.chip_spec());
+    run_rounds(simulation, rounds.into(), step)?;
+    simulation.restart()
+}
+
+/// Calls `step` until the simulation has counted so many rounds.
+pub fn run_rounds(
+    simulation: &mut Simulation,
+    rounds: u64,
+    mut step: impl FnMut(&mut Simulation) -> Result<()>,
+) -> Result<()> {
+    let (chip, logical) = (simulation.chip_spec(), simulation.logical_bytes());
     let erases = rounds * ROUND_LIMIT * u64::from(chip.blocks);
     let requests = erases * u64::from(chip.profile.pages_per_block);
-    let bytes = rounds * simulation.logical_bytes();
+    let bytes = rounds * logical.max(chip.size() - logical);
     loop {
         let served = simulation.requests();
         step(simulation)?;
@@ -74,7 +84,7 @@ fn run_phase(
             || simulation.requests() >= requests
             || simulation.requests() == served
         {
-            return simulation.restart();
+            return Ok(());
         }
     }
 }

@@ -205,3 +205,97 @@ fn emptying_the_cache_costs_the_block_mapping_an_erase_for_each_block() {
         "{found:#}"
     );
 }
+
+/// One request in fifty programs ten pages of 405.9 µs, and the others one.
+#[test]
+fn the_99th_percentile_is_that_of_the_slow_requests_only_if_they_are_more_than_one_in_100() {
+    let p99 = |fast: usize| {
+        let round = "f write 0 2048\n".repeat(fast) + "f write 0 20480\n";
+        let text = "fio version 2 iolog\n".to_owned() + &round.repeat(5);
+        replay(&text, "--ftl ideal")["results"][0]["p99_response_us"]
+            .as_f64()
+            .unwrap()
+    };
+    assert!((p99(49) - 4059.0).abs() < 5.0 && (p99(199) - 405.9).abs() < 0.5);
+}
+
+#[test]
+fn without_the_cache_every_write_reaches_the_flash() {
+    let text = "0,0,2048,w,0\n".repeat(100);
+    let programs = |flags: &str| {
+        let found = try_replay(&text, &format!("--ftl page,block,c-lash {flags}")).unwrap();
+        found.results.into_iter().map(|row| row.outcome.programs)
+    };
+    assert!(programs("").all(|programs| programs < 20));
+    assert!(programs("--cache-pages 0").all(|programs| programs >= 100));
+}
+
+/// No scheme begins with more than four erased blocks.
+#[test]
+fn on_a_dirty_chip_every_scheme_erases_as_many_blocks_as_it_programs() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let text: String = (0..3000)
+        .map(|n| format!("0,{},2048,w,{n}\n", 4 * rng.u32(..2000)))
+        .collect();
+    for row in try_replay(&text, "--dirty --capacity 4M").unwrap().results {
+        let (erases, blocks) = (row.outcome.erases, row.outcome.programs / 64);
+        assert!(
+            erases > 40 && erases + 4 >= blocks,
+            "{}: {erases} for {blocks}",
+            row.ftl
+        );
+    }
+}
+
+#[test]
+fn a_lowered_capacity_and_a_block_past_its_endurance_are_noted() {
+    let notes = |text: &str, flags: &str| replay(text, flags)["notes"].to_string();
+    assert!(notes("", "--ftl ideal --code none,wom").contains("wom lowers the capacity"));
+    assert!(!notes("", "--ftl ideal --code none").contains("lowers"));
+    // In place and without a cache, each write but the first erases the block. slc-2k takes 100,000.
+    let worn = |writes| {
+        notes(
+            &"0,0,2048,w,0\n".repeat(writes),
+            "--ftl c-lash --cache-pages 0",
+        )
+        .contains("endurance")
+    };
+    assert!(worn(100_002) && !worn(100_001));
+}
+
+#[test]
+fn leaving_out_the_cold_blocks_changes_no_cost() {
+    let chip = Line::parse_from(["replay", "--size=16M"])
+        .job
+        .experiment()
+        .unwrap()
+        .chip;
+    let whole = Setup {
+        dirty: true,
+        ..Setup::new(chip, 56)
+    };
+    for scheme in [Scheme::Ideal, Scheme::Fast, Scheme::CLash] {
+        let erases = |setup: &Setup| {
+            let mut simulation = Simulation::new(setup, scheme, &CodeSpec::None).unwrap();
+            let mut rng = fastrand::Rng::with_seed(1);
+            for start in (0..20_000).map(|_| rng.u64(..20 * 64) * 4096) {
+                let bytes = start..start + 4096;
+                simulation
+                    .serve(&Piece {
+                        arrival: None,
+                        action: Action::Write,
+                        bytes,
+                        last: true,
+                    })
+                    .unwrap();
+            }
+            simulation.erases() as f64
+        };
+        let reduced = whole.without_cold_blocks(scheme, 20);
+        assert_eq!(reduced.chip.blocks, 28);
+        assert!(
+            (erases(&reduced) / erases(&whole) - 1.0).abs() < 0.01,
+            "{scheme}"
+        );
+    }
+}

@@ -12,8 +12,6 @@ use super::trace::{Action, TRANSFER_LIMIT};
 use crate::units::{format_size, parse_size};
 use crate::{Error, Result};
 
-/// How often the counted part of a run writes the logical space, unless `total` says otherwise.
-pub const COUNTED_ROUNDS: u64 = 2;
 /// 1 PiB takes days on the fastest scheme.
 const TOTAL_LIMIT: u64 = 1 << 50;
 /// Beyond this exponent, 96% of all requests go to one address.
@@ -163,9 +161,8 @@ impl Workload {
         self.iops
     }
 
-    /// The bytes that the counted part of a run writes.
-    pub(super) fn total(&self, setup: &Setup) -> u64 {
-        self.total.unwrap_or(COUNTED_ROUNDS * setup.logical_bytes())
+    pub(super) fn total(&self) -> Option<u64> {
+        self.total
     }
 
     /// Every scheme gets the same requests for one seed and logical space.

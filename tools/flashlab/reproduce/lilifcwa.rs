@@ -12,6 +12,9 @@ use crate::report::{Cell, Report, Table};
 const CELLS: usize = 2048;
 const LEVELS: u8 = 8;
 const RUNS: usize = 100;
+/// How far a ratio may be from the paper's and still match. ILIFC, which leaves nothing to
+/// interpret, differs by up to 6%.
+const MATCH_PERCENT: f64 = 10.0;
 const SCHEMES: [(&str, Scheme); 5] = [
     ("ILIFC", Scheme::Ilifc),
     ("LILIFC", Scheme::Lilifc),
@@ -165,7 +168,38 @@ fn table_2(points: &[Point]) -> Table {
         );
     }
     table.note(format!("The ratio is 1 − t / (n(q − 1)), with n = {CELLS} and q = {LEVELS}. Lower is better. Mean of {RUNS} runs."));
+    for (column, scheme) in COMPARED.into_iter().enumerate() {
+        table.note(verdict(points, scheme, column));
+    }
     table
+}
+
+/// Whether one of Table 2's columns is reproduced, and where it is not.
+fn verdict(points: &[Point], scheme: usize, column: usize) -> String {
+    let rows = curve(points, Updates::Uniform).zip(TABLE_2);
+    let errors =
+        rows.map(|(point, (k, paper))| (k, 100.0 * (point.ratios[scheme] / paper[column] - 1.0)));
+    let misses: Vec<_> = errors
+        .filter(|(_, error)| error.abs() > MATCH_PERCENT)
+        .collect();
+    let name = SCHEMES[scheme].0;
+    if misses.is_empty() {
+        return format!("{name} is reproduced: within {MATCH_PERCENT}% of the paper at every k.");
+    }
+    let errors = || misses.iter().map(|miss| miss.1);
+    let (least, most) = (
+        errors().fold(f64::MAX, f64::min),
+        errors().fold(f64::MIN, f64::max),
+    );
+    let range = match misses.len() {
+        1 => format!("{least:+.0}%"),
+        _ => format!("{least:+.0}% to {most:+.0}%"),
+    };
+    let places: Vec<_> = misses.iter().map(|miss| miss.0.to_string()).collect();
+    format!(
+        "{name} is reproduced in part: it differs from the paper by {range} at k = {}, and by at most {MATCH_PERCENT}% elsewhere.",
+        places.join(", ")
+    )
 }
 
 fn table_3(points: &[Point]) -> (Table, Plot) {
@@ -256,7 +290,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn table_2_is_matched_and_absorption_never_loses() {
+    fn table_2_is_matched_in_part_and_absorption_never_loses() {
         let points = measure(1, RUNS, &TABLE_2.map(|(k, _)| (Updates::Uniform, k)));
         for (point, (k, paper)) in points.iter().zip(TABLE_2) {
             let [ilifc, lilifc, absorbing] = COMPARED.map(|scheme| point.ratios[scheme]);
@@ -270,6 +304,8 @@ mod tests {
                 "k = {k}: LILIFCWA {absorbing}"
             );
         }
+        assert!(verdict(&points, COMPARED[0], 0).contains("is reproduced: within"));
+        assert!(verdict(&points, COMPARED[2], 2).contains("in part"));
     }
 
     #[test]
