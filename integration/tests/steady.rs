@@ -109,7 +109,7 @@ fn a_sweep_has_intervals_in_its_table_and_plot_and_each_row_repeats_from_its_com
 }
 
 #[test]
-fn with_three_percent_spare_the_rivals_run_and_the_product_is_left_out_or_refused() {
+fn with_three_percent_spare_the_baselines_run_and_cflashfs_is_left_out_or_refused() {
     let flags = "--workload uniform:total=4M --dirty --size 128M --spare 3";
     let found = replay(flags);
     assert_eq!(column(&found, "erases").len(), 4);
@@ -149,7 +149,7 @@ fn dftls_translation_blocks_wear_like_the_others() {
 }
 
 #[test]
-fn the_products_page_mapping_takes_the_collector_too() {
+fn cflashfs_page_mapping_takes_the_collector_too() {
     let found = replay(
         "--workload skew:90/10,total=48M --dirty --size 16M --ftl page --gc fifo,cost-benefit",
     );

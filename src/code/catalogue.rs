@@ -12,8 +12,8 @@ use super::waterfall::Waterfall;
 use super::wom::Wom;
 use super::words::{OneByOne, Sliced, Tabled, Words};
 use super::{
-    Absorption, Cells, Indexless, IndexlessSpec, Mfc, MfcSpec, Parameters, RewriteCode, Scheme,
-    Search,
+    Absorption, Cells, Indexless, IndexlessSpec, Mfc, MfcSpec, Parameters, RewriteCode, Search,
+    Variant,
 };
 
 /// The number in the tags of every code from another crate. The label tells them apart.
@@ -49,9 +49,9 @@ static FAMILIES: LazyLock<RwLock<Vec<Family>>> = LazyLock::new(|| {
         Family::new("mfc", 2, mfc),
         Family::new("lilifcwa", 3, |given| indexless(given, version)),
         Family::new("lilifc", 4, |given| {
-            indexless(given, |_| Ok(Scheme::Lilifc))
+            indexless(given, |_| Ok(Variant::Lilifc))
         }),
-        Family::new("ilifc", 5, |given| indexless(given, |_| Ok(Scheme::Ilifc))),
+        Family::new("ilifc", 5, |given| indexless(given, |_| Ok(Variant::Ilifc))),
         Family::new("wom", 6, |_| Ok(Arc::new(Wom))),
         Family::new("womv", 9, womv),
         Family::new("waterfall", 7, waterfall),
@@ -121,13 +121,13 @@ fn mfc(given: &mut Parameters) -> Built {
     Ok(Arc::new(Mfc::new(mfc_spec(given)?, Search::fastest())))
 }
 
-fn version(given: &mut Parameters) -> Result<Scheme, String> {
+fn version(given: &mut Parameters) -> Result<Variant, String> {
     let versions = [
         Absorption::NextLayer,
         Absorption::First,
         Absorption::Cheapest,
     ];
-    Ok(Scheme::Lilifcwa(
+    Ok(Variant::Lilifcwa(
         versions[given.number("version", 1..=3, 3)? - 1],
     ))
 }
@@ -138,7 +138,7 @@ fn words(code: impl Sliced + 'static, cells: Cells) -> Arc<dyn RewriteCode> {
 
 fn indexless(
     given: &mut Parameters,
-    scheme: fn(&mut Parameters) -> Result<Scheme, String>,
+    variant: fn(&mut Parameters) -> Result<Variant, String>,
 ) -> Built {
     // A sub-block's parity is its bit, so a filled layer must be even.
     let k = given.such("k", "an even number from 2 to 64", 4, |k| {
@@ -155,7 +155,7 @@ fn indexless(
         ));
     }
     let spec = IndexlessSpec {
-        scheme: scheme(given)?,
+        variant: variant(given)?,
         k,
         n,
         levels: cells.levels(),

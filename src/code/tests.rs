@@ -24,12 +24,12 @@ fn code(text: &str) -> Arc<dyn RewriteCode> {
     text.parse::<CodeSpec>().unwrap().rewrite_code().unwrap()
 }
 
-const ILIFC: Scheme = Scheme::Ilifc;
-const LILIFC: Scheme = Scheme::Lilifc;
-const LILIFCWA: [Scheme; 3] = [
-    Scheme::Lilifcwa(Absorption::NextLayer),
-    Scheme::Lilifcwa(Absorption::First),
-    Scheme::Lilifcwa(Absorption::Cheapest),
+const ILIFC: Variant = Variant::Ilifc;
+const LILIFC: Variant = Variant::Lilifc;
+const LILIFCWA: [Variant; 3] = [
+    Variant::Lilifcwa(Absorption::NextLayer),
+    Variant::Lilifcwa(Absorption::First),
+    Variant::Lilifcwa(Absorption::Cheapest),
 ];
 
 fn random(rng: &mut fastrand::Rng, len: usize) -> Vec<u8> {
@@ -175,9 +175,9 @@ fn assert_same_cells(fast: &dyn RewriteCode, plain: &dyn RewriteCode) {
 
 #[test]
 fn fast_word_codes_write_the_cells_of_the_plain_ones() {
-    for scheme in [ILIFC, LILIFC].into_iter().chain(LILIFCWA) {
+    for variant in [ILIFC, LILIFC].into_iter().chain(LILIFCWA) {
         let [small, large] = [(4, 18, 4), (8, 64, 3)].map(|(k, n, levels)| IndexlessSpec {
-            scheme,
+            variant,
             k,
             n,
             levels,
@@ -262,9 +262,9 @@ fn writes_for_each_erase_match_an_independent_simulation() {
 }
 
 /// The levels of a block after flips of `bits`.
-fn after(scheme: Scheme, k: usize, start: &[u8], bits: &[usize]) -> Option<Vec<u8>> {
+fn after(variant: Variant, k: usize, start: &[u8], bits: &[usize]) -> Option<Vec<u8>> {
     let spec = IndexlessSpec {
-        scheme,
+        variant,
         k,
         n: start.len(),
         levels: 3,

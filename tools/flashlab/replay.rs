@@ -15,7 +15,7 @@ Examples:
   flashlab replay --workload skew:80/20 --steady --gc greedy,cost-benefit --spare 7,15,28 --seeds 5
   blkparse -i sda | flashlab replay - --ftl page,dftl,fast --json";
 
-/// Replay a block trace or a synthetic workload on cflashfs's cache and mappings, and on their rivals
+/// Replay a block trace or a synthetic workload on cflashfs's cache and mappings, and on four baselines
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {

@@ -20,7 +20,7 @@ use super::BitUpdate;
 /// The parameters of an indexless code: `k` bits in `n` cells.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct IndexlessSpec {
-    pub scheme: Scheme,
+    pub variant: Variant,
     pub k: usize,
     pub n: usize,
     pub levels: u8,
@@ -28,7 +28,7 @@ pub struct IndexlessSpec {
 
 /// A member of the indexless family.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Scheme {
+pub enum Variant {
     Ilifc,
     Lilifc,
     Lilifcwa(Absorption),
@@ -127,7 +127,7 @@ impl Indexless {
 
     /// The place of the sub-block that bit `index` absorbs, and its charge afterwards.
     fn choose_absorbed(&self, subs: &[SubBlock], index: u16) -> Option<(usize, u32)> {
-        let Scheme::Lilifcwa(version) = self.spec.scheme else {
+        let Variant::Lilifcwa(version) = self.spec.variant else {
             return None;
         };
         let mut absorbed = subs
@@ -155,7 +155,7 @@ impl Indexless {
 
     /// The sub-block of bit `index` at `charge`. A level sub-block forgets its index.
     fn charged(&self, index: u16, charge: u32) -> SubBlock {
-        let period = if self.spec.scheme == Scheme::Ilifc {
+        let period = if self.spec.variant == Variant::Ilifc {
             self.full
         } else {
             self.k
@@ -175,13 +175,13 @@ impl Indexless {
 
     /// The level of each cell of `sub`.
     fn levels_of(&self, sub: SubBlock) -> impl Iterator<Item = u8> + use<> {
-        let (k, top, scheme) = (self.k, u32::from(self.spec.levels - 1), self.spec.scheme);
+        let (k, top, variant) = (self.k, u32::from(self.spec.levels - 1), self.spec.variant);
         let start = u32::from(sub.index.unwrap_or(0));
         let (layer, run) = (sub.charge / k, sub.charge % k);
         (k - start..k)
             .chain(0..k - start)
-            .map(move |rank| match scheme {
-                Scheme::Ilifc => sub.charge.saturating_sub(rank * top).min(top) as u8,
+            .map(move |rank| match variant {
+                Variant::Ilifc => sub.charge.saturating_sub(rank * top).min(top) as u8,
                 _ => (layer + u32::from(rank < run)) as u8,
             })
     }

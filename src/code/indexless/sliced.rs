@@ -5,7 +5,7 @@
 
 use std::array::from_fn;
 
-use super::{Indexless, IndexlessSpec, Scheme};
+use super::{Indexless, IndexlessSpec, Variant};
 use crate::code::words::{OneByOne, Slice, Sliced};
 
 /// An indexless code whose k is `K`.
@@ -96,7 +96,7 @@ impl<const K: usize> Small<K> {
             let written = or::<K>(from_fn(|bit| index[bit] & flips[bit]));
             *flips = from_fn(|bit| flips[bit] & !index[bit]);
             // The next cell follows the run in the open layer, or ILIFC's saturated cells.
-            let vertical = self.spec.scheme == Scheme::Ilifc;
+            let vertical = self.spec.variant == Variant::Ilifc;
             let mut next = [Slice::NONE; K];
             for layer in if vertical { top } else { 0 }..=top {
                 let cells = self.layer(planes, first, layer);
@@ -114,7 +114,7 @@ impl<const K: usize> Small<K> {
 
     /// Gives the other flips the clear sub-blocks, those of the lowest layer first.
     fn write_clear(&self, planes: &mut [Slice], mut flips: [Slice; K]) {
-        let layers = if self.spec.scheme == Scheme::Ilifc {
+        let layers = if self.spec.variant == Variant::Ilifc {
             1
         } else {
             self.layers()

@@ -1,3 +1,5 @@
+//! Methuselah codes read back what was written, and the vector searches agree with the plain one.
+
 use super::*;
 use crate::code::{Parameters, catalogue};
 

@@ -1,21 +1,21 @@
-//! Runs a bit-update code on a page: data is cut into words, each in cells of its own.
+//! Runs a bit-update code on a page: data is split into words of a few bits, each in cells of its own.
 //!
-//! A segment is stored as planes with one bit for each word: plane j × n + c is plane j of cell
-//! c. So a vector holds a slice through 128 words, and a code may work on all at once. Codes see
-//! v-cells. Native cells are shown to them as v-cells of the same levels.
+//! The cells are bit-sliced. A *plane* has one bit for each word, and plane j × n + c is bit j of
+//! each word's cell c. So one vector holds the same bit of 128 words, and a code may work on all at
+//! once. Codes see v-cells (see `cells`); native cells are shown to them as v-cells of the same levels.
 
 mod automaton;
-mod cut;
 mod one_by_one;
 mod slice;
+mod split;
 
 use std::cell::Cell;
 use std::sync::LazyLock;
 
 pub(super) use automaton::Tabled;
-use cut::{Cutter, moved};
 pub(super) use one_by_one::OneByOne;
 pub(super) use slice::{Slice, Sliced};
+use split::{Splitter, moved};
 
 use super::cells::at_least;
 use super::{Cells, RewriteCode, Wear};
@@ -32,7 +32,7 @@ thread_local! {
 pub(super) struct Words<S> {
     code: S,
     cells: Cells,
-    cutter: Cutter,
+    splitter: Splitter,
 }
 
 /// One slice of a segment.
@@ -78,7 +78,7 @@ fn add(digits: &mut [Slice], mut carry: Slice) {
 impl<S: Sliced> Words<S> {
     pub fn new(code: S, cells: Cells) -> Self {
         Self {
-            cutter: Cutter::new(code.word_bits()),
+            splitter: Splitter::new(code.word_bits()),
             code,
             cells,
         }
@@ -217,7 +217,7 @@ impl<S: Sliced> RewriteCode for Words<S> {
                 let lanes = self.load_room(cells, slice * Slice::BYTES, &mut room);
                 let (planes, words) = room.for_code();
                 self.code.decode(planes, words, lanes);
-                self.cutter.join(&words[..k], data);
+                self.splitter.join(&words[..k], data);
             }
         });
     }
@@ -229,7 +229,7 @@ impl<S: Sliced> RewriteCode for Words<S> {
                 let at = slice * Slice::BYTES;
                 let lanes = self.load_room(cells, at, &mut room);
                 let (planes, words) = room.for_code();
-                self.cutter.cut(data, &mut words[..k]);
+                self.splitter.split(data, &mut words[..k]);
                 if !self.code.write(planes, words, lanes) {
                     return false;
                 }

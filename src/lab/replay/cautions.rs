@@ -24,10 +24,10 @@ pub fn assumptions(experiment: &Experiment) -> Vec<String> {
         };
         format!("DFTL caches {entries} entries, as many as FAST's maps have.")
     });
-    let rivals = all.iter().any(|run| run.scheme.mapping().is_none());
+    let baselines = all.iter().any(|run| run.scheme.mapping().is_none());
     let rewrites = all.iter().any(|run| run.code.is_rewrite());
     let notes = [
-        rivals
+        baselines
             .then(|| "Only page and block take a code, and only they pay for crash safety.".into()),
         dftl,
         experiment.card.as_ref().map(|card| {

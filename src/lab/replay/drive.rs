@@ -1,4 +1,4 @@
-//! The product's stack and the rivals behind one interface, that of a disk.
+//! cflashfs's own cache and FTL, and the baselines behind one interface, that of a disk.
 
 use std::ops::Range;
 
@@ -9,7 +9,7 @@ use crate::nand::{Chip, Device};
 use crate::slot::{Kind, Page};
 use fastrand::Rng;
 
-use crate::lab::replay::rivals::{Rival, Stamp};
+use crate::lab::replay::baselines::{Baseline, Stamp};
 
 /// Logical bytes on a chip. Writing part of a page reads it first.
 pub trait Drive {
@@ -62,7 +62,7 @@ impl PageSize {
 }
 
 /// C-lash, a mapping and a code, exactly as under a mount.
-pub struct Product {
+pub struct Cflashfs {
     cache: Cache,
     page_size: PageSize,
     buffer: Vec<u8>,
@@ -70,7 +70,7 @@ pub struct Product {
     rng: Rng,
 }
 
-impl Product {
+impl Cflashfs {
     pub fn new(plan: &Plan, config: CacheConfig, seed: u64) -> Result<Self> {
         let ftl = Ftl::format(Chip::in_memory(plan.spec.clone())?, plan)?;
         Ok(Self {
@@ -97,7 +97,7 @@ impl Product {
     }
 }
 
-impl Drive for Product {
+impl Drive for Cflashfs {
     fn chip(&self) -> &dyn Device {
         self.cache.ftl().chip()
     }
@@ -145,66 +145,66 @@ impl Drive for Product {
     }
 }
 
-/// A rival, for which each write is a new stamp.
+/// A baseline, for which each write is a new stamp.
 pub struct Stamped<R> {
-    rival: R,
+    baseline: R,
     page_size: PageSize,
     last: Stamp,
 }
 
-impl<R: Rival> Stamped<R> {
-    pub fn new(rival: R, page_size: usize) -> Self {
+impl<R: Baseline> Stamped<R> {
+    pub fn new(baseline: R, page_size: usize) -> Self {
         Self {
-            rival,
+            baseline,
             page_size: PageSize(page_size as u64),
             last: Stamp::default(),
         }
     }
 }
 
-impl<R: Rival> Drive for Stamped<R> {
+impl<R: Baseline> Drive for Stamped<R> {
     fn chip(&self) -> &dyn Device {
-        self.rival.flash().chip()
+        self.baseline.flash().chip()
     }
 
     fn block_pages(&self) -> u32 {
-        self.rival.flash().block_pages()
+        self.baseline.flash().block_pages()
     }
 
     fn read(&mut self, bytes: Range<u64>) -> Result<()> {
         let mut pages = self.page_size.touched(bytes);
-        pages.try_for_each(|(page, _)| self.rival.read(page).map(drop))
+        pages.try_for_each(|(page, _)| self.baseline.read(page).map(drop))
     }
 
     fn write(&mut self, bytes: Range<u64>) -> Result<()> {
         self.last.0 += 1;
         for (page, part) in self.page_size.touched(bytes) {
             if (part.len() as u64) < self.page_size.0 {
-                self.rival.read(page)?;
+                self.baseline.read(page)?;
             }
-            self.rival.write(page, self.last)?;
+            self.baseline.write(page, self.last)?;
         }
         Ok(())
     }
 
     fn trim(&mut self, bytes: Range<u64>) -> Result<()> {
         let mut pages = self.page_size.covered(bytes);
-        pages.try_for_each(|page| self.rival.trim(LogicalPage(page)))
+        pages.try_for_each(|page| self.baseline.trim(LogicalPage(page)))
     }
 
     fn flush(&mut self) -> Result<()> {
-        self.rival.flush()
+        self.baseline.flush()
     }
 
     fn empty_cache(&mut self) -> Result<()> {
-        self.rival.flush()
+        self.baseline.flush()
     }
 
     fn close(&mut self) -> Result<()> {
-        self.rival.flush()
+        self.baseline.flush()
     }
 
     fn dirty_spare_blocks(&mut self) -> Result<()> {
-        self.rival.dirty_spare_blocks()
+        self.baseline.dirty_spare_blocks()
     }
 }

@@ -55,13 +55,13 @@ impl Fit {
         let mut pieces = Vec::new();
         for request in requests {
             pieces.clear();
-            self.cut(request, &mut pieces);
+            self.split(request, &mut pieces);
         }
         self.fitting
     }
 
     /// Appends the request's pieces, at least one.
-    pub fn cut(&mut self, request: &Request, pieces: &mut Vec<Piece>) {
+    pub fn split(&mut self, request: &Request, pieces: &mut Vec<Piece>) {
         let (size, end) = (self.fitting.extent_bytes, request.offset + request.bytes);
         let mut at = request.offset;
         loop {
@@ -120,7 +120,13 @@ mod tests {
     use super::*;
 
     /// The start and end of each piece.
-    fn cut(fit: &mut Fit, action: Action, device: u64, offset: u64, bytes: u64) -> Vec<(u64, u64)> {
+    fn split(
+        fit: &mut Fit,
+        action: Action,
+        device: u64,
+        offset: u64,
+        bytes: u64,
+    ) -> Vec<(u64, u64)> {
         let request = Request {
             arrival: None,
             device: Device(device),
@@ -129,7 +135,7 @@ mod tests {
             bytes,
         };
         let mut pieces = Vec::new();
-        fit.cut(&request, &mut pieces);
+        fit.split(&request, &mut pieces);
         assert_eq!(pieces.iter().position(|p| p.last), Some(pieces.len() - 1));
         pieces
             .iter()
@@ -141,11 +147,11 @@ mod tests {
     fn a_trace_that_fits_keeps_its_addresses() {
         let mut fit = Fit::new(4, 100);
         assert_eq!(
-            cut(&mut fit, Action::Write, 77, 290, 30),
+            split(&mut fit, Action::Write, 77, 290, 30),
             [(290, 300), (300, 320)]
         );
-        assert_eq!(cut(&mut fit, Action::Read, 77, 5, 95), [(5, 100)]);
-        assert_eq!(cut(&mut fit, Action::Write, 77, 150, 0), [(0, 0)]);
+        assert_eq!(split(&mut fit, Action::Read, 77, 5, 95), [(5, 100)]);
+        assert_eq!(split(&mut fit, Action::Write, 77, 150, 0), [(0, 0)]);
         assert_eq!(
             (fit.fitting.extents_written, fit.fitting.extents_moved),
             (2, 0)
@@ -155,13 +161,13 @@ mod tests {
     #[test]
     fn extents_stay_apart_until_the_space_is_full() {
         let mut fit = Fit::new(3, 100);
-        assert_eq!(cut(&mut fit, Action::Write, 0, 110, 5), [(110, 115)]);
-        assert_eq!(cut(&mut fit, Action::Trim, 0, 400, 100), [(0, 0)]);
-        assert_eq!(cut(&mut fit, Action::Write, 0, 410, 5), [(210, 215)]);
-        assert_eq!(cut(&mut fit, Action::Write, 3, 110, 5), [(10, 15)]);
-        assert_eq!(cut(&mut fit, Action::Read, 0, 420, 5), [(220, 225)]);
+        assert_eq!(split(&mut fit, Action::Write, 0, 110, 5), [(110, 115)]);
+        assert_eq!(split(&mut fit, Action::Trim, 0, 400, 100), [(0, 0)]);
+        assert_eq!(split(&mut fit, Action::Write, 0, 410, 5), [(210, 215)]);
+        assert_eq!(split(&mut fit, Action::Write, 3, 110, 5), [(10, 15)]);
+        assert_eq!(split(&mut fit, Action::Read, 0, 420, 5), [(220, 225)]);
         assert_eq!(fit.fitting.bytes_shared, 0);
-        assert_eq!(cut(&mut fit, Action::Write, 0, 710, 5), [(110, 115)]);
+        assert_eq!(split(&mut fit, Action::Write, 0, 710, 5), [(110, 115)]);
         assert_eq!(
             (fit.fitting.bytes_shared, fit.fitting.extents_moved),
             (5, 2)
@@ -172,7 +178,7 @@ mod tests {
     fn endless_devices_and_the_highest_addresses_take_no_more_memory() {
         let mut fit = Fit::new(8, 4096);
         for device in (0..1000).map(|n| u64::MAX - n) {
-            let pieces = cut(&mut fit, Action::Write, device, u64::MAX - 9, 9);
+            let pieces = split(&mut fit, Action::Write, device, u64::MAX - 9, 9);
             assert!(pieces[0].1 <= 8 * 4096);
         }
         assert_eq!(fit.claimed.len(), 8);

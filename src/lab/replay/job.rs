@@ -261,8 +261,8 @@ impl Job {
         let whole = Setup::new(chip.clone(), chip.blocks);
         let left_by = |code| -> Result<u32> {
             Ok(whole
-                .product_blocks(Mapping::Page, code)?
-                .min(whole.product_blocks(Mapping::Block, code)?))
+                .mapping_blocks(Mapping::Page, code)?
+                .min(whole.mapping_blocks(Mapping::Block, code)?))
         };
         let size = |blocks: u32| format_size(u64::from(blocks) * chip.profile.block_size());
         let codes = self

@@ -5,6 +5,7 @@
 //! seeds, and `output` and `export` show the result.
 
 pub(super) mod api;
+mod baselines;
 mod cautions;
 mod drive;
 mod export;
@@ -12,7 +13,6 @@ mod fit;
 mod interval;
 mod job;
 mod output;
-mod rivals;
 mod row;
 mod run;
 mod scheme;

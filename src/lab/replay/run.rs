@@ -129,10 +129,10 @@ impl<'a> Runner<'a> {
         }
     }
 
-    /// The product's chips take memory as they are written, and a dirty one all of it at once.
+    /// cflashfs's chips take memory as they are written, and a dirty one all of it at once.
     fn check_memory(&self, at_once: usize) -> Result<()> {
-        let is_product = |task: &&Task| task.configuration.scheme.mapping().is_some();
-        let chips = || self.tasks.iter().filter(is_product).take(at_once);
+        let is_cflashfs = |task: &&Task| task.configuration.scheme.mapping().is_some();
+        let chips = || self.tasks.iter().filter(is_cflashfs).take(at_once);
         let needed: u64 = chips()
             .map(|task| task.setup.chip.image_bytes() as u64)
             .sum();
@@ -228,7 +228,7 @@ impl<'a> Runner<'a> {
         let mut pieces = Vec::new();
         for request in requests {
             let arrival = request.arrival.map(|time| time.saturating_add(delay));
-            fit.cut(
+            fit.split(
                 &Request {
                     arrival,
                     ..*request

@@ -11,8 +11,8 @@ use crate::units::format_size;
 use crate::{Error, Result};
 use clap::ValueEnum;
 
-use super::drive::{Drive, Product, Stamped};
-use crate::lab::replay::rivals::{Dftl, Fast, Flash, InPlace, PageMap};
+use super::drive::{Cflashfs, Drive, Stamped};
+use crate::lab::replay::baselines::{Dftl, Fast, Flash, InPlace, PageMap};
 
 /// The bytes of an entry in one of DFTL's translation pages.
 const DFTL_ENTRY: usize = 4;
@@ -38,7 +38,7 @@ pub enum Scheme {
 }
 
 impl Scheme {
-    /// The product's mapping, or `None` for a rival.
+    /// cflashfs's mapping, or `None` for a baseline.
     pub fn mapping(self) -> Option<Mapping> {
         match self {
             Self::Page => Some(Mapping::Page),
@@ -47,7 +47,7 @@ impl Scheme {
         }
     }
 
-    /// Its own collector, if it maps pages and so has one. The rivals' papers collect greedily.
+    /// Its own collector, if it maps pages and so has one. The baselines' papers collect greedily.
     pub fn collector(self) -> Option<CollectorSpec> {
         match self {
             Self::Page => Some(CollectorSpec::default()),
@@ -125,8 +125,8 @@ impl Setup {
         )
     }
 
-    /// The most logical blocks that one of the product's mappings offers on this chip.
-    pub fn product_blocks(&self, mapping: Mapping, code: &CodeSpec) -> Result<u32> {
+    /// The most logical blocks that one of cflashfs's mappings offers on this chip.
+    pub fn mapping_blocks(&self, mapping: Mapping, code: &CodeSpec) -> Result<u32> {
         Ok(self.plan(mapping, code)?.label.pages / self.chip.profile.pages_per_block)
     }
 
@@ -135,7 +135,7 @@ impl Setup {
         let Some(mapping) = scheme.mapping() else {
             return self.drive(scheme, code).map(drop);
         };
-        let most = u64::from(self.product_blocks(mapping, code)?) * self.chip.profile.block_size();
+        let most = u64::from(self.mapping_blocks(mapping, code)?) * self.chip.profile.block_size();
         if self.logical_bytes() > most {
             return Err(Error::Invalid(format!(
                 "{scheme} under {code} offers at most {} KiB of this chip, not {}",
@@ -164,7 +164,7 @@ impl Setup {
         (self.logical_blocks + spare * self.chip.profile.pages_per_block) as usize
     }
 
-    /// A scheme on a blank chip. Only the product's schemes use `code`.
+    /// A scheme on a blank chip. Only cflashfs's schemes use `code`.
     pub fn drive(&self, scheme: Scheme, code: &CodeSpec) -> Result<Box<dyn Drive>> {
         let page_size = self.chip.profile.page_size;
         let pages = self.logical_blocks * self.chip.profile.pages_per_block;
@@ -174,11 +174,11 @@ impl Setup {
             .clone()
             .or(scheme.collector())
             .unwrap_or_default();
-        let product =
-            |mapping| Product::new(&self.plan(mapping, code)?, self.cache.clone(), self.seed);
+        let cflashfs =
+            |mapping| Cflashfs::new(&self.plan(mapping, code)?, self.cache.clone(), self.seed);
         Ok(match scheme {
-            Scheme::Page => Box::new(product(Mapping::Page)?),
-            Scheme::Block => Box::new(product(Mapping::Block)?),
+            Scheme::Page => Box::new(cflashfs(Mapping::Page)?),
+            Scheme::Block => Box::new(cflashfs(Mapping::Block)?),
             Scheme::CLash => {
                 let c_lash = InPlace::new(flash()?, pages, self.cache.clone())?;
                 Box::new(Stamped::new(c_lash, page_size))

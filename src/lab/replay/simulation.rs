@@ -20,7 +20,7 @@ use crate::lab::replay::trace::Action;
 /// Percentiles are right to this many digits, in memory that does not grow with the requests.
 const DIGITS: u8 = 3;
 
-/// A request in the logical space, or one of the pieces that fitting cut it into.
+/// A request in the logical space, or one of the pieces that fitting split it into.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Piece {
     /// In nanoseconds. Without one, it arrives as the request before it ends.

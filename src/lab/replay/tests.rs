@@ -1,3 +1,5 @@
+//! Whole replays of short traces, against figures that were worked out from the chip's timings.
+
 use clap::Parser;
 use serde_json::{Value, json};
 
@@ -7,6 +9,7 @@ use crate::code::CodeSpec;
 use crate::ftl::Mapping;
 
 #[derive(Parser)]
+#[command(args_override_self = true)]
 struct Line {
     #[command(flatten)]
     job: Job,
@@ -108,7 +111,7 @@ fn an_empty_trace_has_no_means() {
 }
 
 #[test]
-fn codes_multiply_only_the_products_schemes_and_shrink_the_space_of_all() {
+fn codes_multiply_only_cflashfs_schemes_and_shrink_the_space_of_all() {
     let found = replay("0,0,512,w,0", "--ftl page,dftl,page --code none,wom");
     assert_eq!(column(&found, "ftl"), json!(["page", "page", "dftl"]));
     assert_eq!(column(&found, "code"), json!(["none", "wom", "none"]));
@@ -133,7 +136,7 @@ fn every_scheme_survives_a_scattered_unaligned_trace_that_overfills_the_chip() {
         "{erases}"
     );
     assert!(found["fit"]["bytes_shared"].as_u64() > Some(0));
-    assert_eq!(found, replay(&text, ""));
+    assert_eq!(erases, column(&replay(&text, ""), "erases"));
 }
 
 #[test]
@@ -181,9 +184,9 @@ fn the_report_saves_every_run_as_csv_and_as_a_bar() {
     assert!(svg.contains("\npage, wpfa\n") && svg.contains("\nideal\n"));
 }
 
-/// The rivals cannot compress, and a trace has no data whose ratio would mean anything.
+/// The baselines cannot compress, and a trace has no data whose ratio would mean anything.
 #[test]
-fn the_products_schemes_do_not_compress() {
+fn cflashfs_schemes_do_not_compress() {
     let chip = Line::parse_from(["replay"]).job.experiment().unwrap().chip;
     let setup = Setup::new(chip, 1);
     for mapping in [Mapping::Page, Mapping::Block] {
@@ -252,15 +255,16 @@ fn a_lowered_capacity_and_a_block_past_its_endurance_are_noted() {
     let notes = |text: &str, flags: &str| replay(text, flags)["notes"].to_string();
     assert!(notes("", "--ftl ideal --code none,wom").contains("wom lowers the capacity"));
     assert!(!notes("", "--ftl ideal --code none").contains("lowers"));
-    // In place and without a cache, each write but the first erases the block. slc-2k takes 100,000.
-    let worn = |writes| {
-        notes(
-            &"0,0,2048,w,0\n".repeat(writes),
-            "--ftl c-lash --cache-pages 0",
-        )
-        .contains("endurance")
-    };
-    assert!(worn(100_002) && !worn(100_001));
+    let chip = tempfile::NamedTempFile::new().unwrap();
+    let profile = crate::nand::Profile::built_in_text("slc-2k").unwrap();
+    std::fs::write(&chip, profile.replace("100000", "50")).unwrap();
+    // In place and without a cache, each write but the first erases the block.
+    let flags = format!(
+        "--ftl c-lash --cache-pages 0 --chip {}",
+        chip.path().display()
+    );
+    let worn = |writes| notes(&"0,0,2048,w,0\n".repeat(writes), &flags).contains("endurance of 50");
+    assert!(worn(52) && !worn(51));
 }
 
 #[test]

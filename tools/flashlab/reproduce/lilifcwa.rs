@@ -2,7 +2,7 @@
 //! LILIFCWA, in a block of 2,048 cells of 8 levels.
 
 use cflashfs::Result;
-use cflashfs::code::{Absorption, Indexless, IndexlessSpec, Scheme};
+use cflashfs::code::{Absorption, Indexless, IndexlessSpec, Variant};
 use fastrand::Rng;
 
 use crate::parallel;
@@ -15,12 +15,12 @@ const RUNS: usize = 100;
 /// How far a ratio may be from the paper's and still match. ILIFC, which leaves nothing to
 /// interpret, differs by up to 6%.
 const MATCH_PERCENT: f64 = 10.0;
-const SCHEMES: [(&str, Scheme); 5] = [
-    ("ILIFC", Scheme::Ilifc),
-    ("LILIFC", Scheme::Lilifc),
-    ("LILIFCWA 1", Scheme::Lilifcwa(Absorption::NextLayer)),
-    ("LILIFCWA 2", Scheme::Lilifcwa(Absorption::First)),
-    ("LILIFCWA 3", Scheme::Lilifcwa(Absorption::Cheapest)),
+const SCHEMES: [(&str, Variant); 5] = [
+    ("ILIFC", Variant::Ilifc),
+    ("LILIFC", Variant::Lilifc),
+    ("LILIFCWA 1", Variant::Lilifcwa(Absorption::NextLayer)),
+    ("LILIFCWA 2", Variant::Lilifcwa(Absorption::First)),
+    ("LILIFCWA 3", Variant::Lilifcwa(Absorption::Cheapest)),
 ];
 /// The places in `SCHEMES` of Table 2's columns.
 const COMPARED: [usize; 3] = [0, 1, 4];
@@ -103,9 +103,9 @@ struct Point {
 }
 
 /// 1 − t / (n(q − 1)), where t counts the updates before the block needs an erase.
-fn deficiency(scheme: Scheme, updates: Updates, k: usize, mut rng: Rng) -> f64 {
+fn deficiency(scheme: Variant, updates: Updates, k: usize, mut rng: Rng) -> f64 {
     let code = Indexless::new(IndexlessSpec {
-        scheme,
+        variant: scheme,
         k,
         n: CELLS,
         levels: LEVELS,

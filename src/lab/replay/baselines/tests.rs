@@ -1,3 +1,5 @@
+//! Each baseline against an array, and against costs that were worked out step by step.
+
 use crate::cache::CacheConfig;
 use crate::ftl::policy::{Block, Collector, CollectorSpec, Write};
 use crate::nand::{BlockCounters, ChipSpec, Counter, Profile};
@@ -60,15 +62,15 @@ fn cache(pages: usize, blocks: usize) -> CacheConfig {
     }
 }
 
-fn write(rival: &mut impl Rival, pages: impl IntoIterator<Item = u32>) {
+fn write(baseline: &mut impl Baseline, pages: impl IntoIterator<Item = u32>) {
     for page in pages {
-        rival.write(LogicalPage(page), Stamp(1)).unwrap();
+        baseline.write(LogicalPage(page), Stamp(1)).unwrap();
     }
 }
 
 /// The chip's erases, programs and reads.
-fn costs(rival: &impl Rival) -> (u32, u64, u64) {
-    let chip = rival.flash().chip();
+fn costs(baseline: &impl Baseline) -> (u32, u64, u64) {
+    let chip = baseline.flash().chip();
     let blocks = chip.block_counters().unwrap();
     (
         blocks.iter().map(|block| block.erases).sum(),
@@ -78,12 +80,12 @@ fn costs(rival: &impl Rival) -> (u32, u64, u64) {
 }
 
 /// Runs of random operations against an array. The chip fails any illegal operation.
-fn agrees_with_a_model<R: Rival>(make: impl Fn(u32, u32, &mut Rng) -> R) {
+fn agrees_with_a_model<R: Baseline>(make: impl Fn(u32, u32, &mut Rng) -> R) {
     for seed in 0..40 {
         let mut rng = Rng::with_seed(seed);
         let (blocks, per_block) = (rng.u32(2..24), 4 << rng.u32(..3));
         let pages = blocks * per_block;
-        let mut rival = make(blocks, per_block, &mut rng);
+        let mut baseline = make(blocks, per_block, &mut rng);
         let mut model = vec![None; pages as usize];
         let (longest, trims) = (1 << rng.u32(..6), rng.bool());
         for _ in 0..3000 {
@@ -91,22 +93,22 @@ fn agrees_with_a_model<R: Rival>(make: impl Fn(u32, u32, &mut Rng) -> R) {
             for page in (start..pages.min(start + rng.u32(1..=longest))).map(LogicalPage) {
                 let expected = &mut model[page.0 as usize];
                 match choice {
-                    0 => rival.flush().unwrap(),
+                    0 => baseline.flush().unwrap(),
                     1 if trims => {
-                        rival.trim(page).unwrap();
+                        baseline.trim(page).unwrap();
                         *expected = None;
                     }
-                    2..6 => assert_eq!(rival.read(page).unwrap(), *expected, "seed {seed}"),
-                    _ => rival
+                    2..6 => assert_eq!(baseline.read(page).unwrap(), *expected, "seed {seed}"),
+                    _ => baseline
                         .write(page, *expected.insert(Stamp(rng.u64(..))))
                         .unwrap(),
                 }
             }
         }
-        let all = (0..pages).map(|page| rival.read(LogicalPage(page)).unwrap());
+        let all = (0..pages).map(|page| baseline.read(LogicalPage(page)).unwrap());
         assert_eq!(all.collect::<Vec<_>>(), model, "seed {seed}");
         assert!(
-            costs(&rival).0 > blocks,
+            costs(&baseline).0 > blocks,
             "seed {seed} hardly reused a block"
         );
     }

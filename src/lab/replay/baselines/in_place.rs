@@ -1,12 +1,12 @@
 //! C-lash as its paper has it: no mapping at all. A flush merges late, erases the block and
-//! programs it in place, so a power cut would lose it. The policy is the product's own.
+//! programs it in place, so a power cut would lose it. The policy is cflashfs's own.
 
 use crate::Result;
 use crate::cache::{CacheConfig, Spaces};
 use crate::ftl::LogicalPage;
 use crate::nand::{BlockId, Cause, PageAddr};
 
-use super::Rival;
+use super::Baseline;
 use super::flash::{Content, Flash, Stamp};
 
 pub struct InPlace {
@@ -59,7 +59,7 @@ impl InPlace {
     }
 }
 
-impl Rival for InPlace {
+impl Baseline for InPlace {
     fn flash(&self) -> &Flash {
         &self.flash
     }

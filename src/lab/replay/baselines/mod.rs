@@ -1,4 +1,4 @@
-//! The schemes that the C-lash paper compares, on the library's strict chip.
+//! The textbook FTLs that cflashfs is compared with, on the emulated chip and under all its rules.
 //!
 //! Each returns what was last written to a page. None survives a power cut or a bad block, and
 //! none spends anything on that.
@@ -22,7 +22,7 @@ pub use in_place::InPlace;
 pub use page_map::PageMap;
 
 /// Logical pages on a chip. The caller keeps below the number of pages that it asked for.
-pub trait Rival {
+pub trait Baseline {
     fn flash(&self) -> &Flash;
 
     /// `None` for a page that was never written, or trimmed.

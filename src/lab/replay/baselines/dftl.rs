@@ -11,7 +11,7 @@ use crate::nand::PageAddr;
 use lru::LruCache;
 use rustc_hash::FxBuildHasher;
 
-use super::Rival;
+use super::Baseline;
 use super::flash::{Content, Flash, Stamp};
 use super::log::{Log, Stream};
 
@@ -187,7 +187,7 @@ impl Dftl {
     }
 }
 
-impl Rival for Dftl {
+impl Baseline for Dftl {
     fn flash(&self) -> &Flash {
         self.log.flash()
     }

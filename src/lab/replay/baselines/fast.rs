@@ -12,7 +12,7 @@ use crate::Result;
 use crate::ftl::LogicalPage;
 use crate::nand::{BlockId, Cause, PageAddr};
 
-use super::Rival;
+use super::Baseline;
 use super::flash::{Content, Flash, Stamp};
 
 /// A block whose pages lie at their logical offsets, with the first page that can be programmed.
@@ -132,7 +132,7 @@ impl Fast {
     }
 }
 
-impl Rival for Fast {
+impl Baseline for Fast {
     fn flash(&self) -> &Flash {
         &self.flash
     }

@@ -5,7 +5,7 @@ use crate::ftl::LogicalPage;
 use crate::ftl::policy::CollectorSpec;
 use crate::nand::PageAddr;
 
-use super::Rival;
+use super::Baseline;
 use super::flash::{Content, Flash, Stamp};
 use super::log::{Log, Stream};
 
@@ -29,7 +29,7 @@ impl PageMap {
     }
 }
 
-impl Rival for PageMap {
+impl Baseline for PageMap {
     fn flash(&self) -> &Flash {
         self.log.flash()
     }

@@ -1,4 +1,4 @@
-//! The strict chip with short pages, for schemes that only need to tell one write from another.
+//! The emulated chip with short pages, for schemes that only need to tell one write from another.
 //!
 //! Blocks, pages, timings and rules are the profile's, and a page takes just one program. A page
 //! holds a stamp and its owner, so a simulated gigabyte costs a few megabytes.

@@ -1,4 +1,4 @@
-//! Cuts data into words of k bits, as a slice for each bit, and joins it again.
+//! Splits data into words of k bits, as a slice for each bit, and joins it again.
 //!
 //! Eight words are a group: k bytes of data, and a byte of each slice.
 
@@ -8,7 +8,7 @@ use crate::code::cells::bit;
 /// Words of up to this many bits go through tables.
 const SHORT: usize = 8;
 
-pub(super) struct Cutter {
+pub(super) struct Splitter {
     /// For each byte of a group and its value, its bits in a byte for each slice.
     apart: Vec<[u64; 256]>,
     /// For a byte of the first slice, its bits in the group.
@@ -24,7 +24,7 @@ pub(super) fn moved(place: impl Fn(usize) -> usize) -> [u64; 256] {
     table
 }
 
-impl Cutter {
+impl Splitter {
     pub fn new(k: usize) -> Self {
         let k = k.min(SHORT);
         let apart = |byte| moved(|bit| (8 * byte + bit) % k * 8 + (8 * byte + bit) / k);
@@ -36,7 +36,7 @@ impl Cutter {
 
     /// Turns the data of up to 128 words into `words`.
     #[inline(always)]
-    pub fn cut(&self, data: &[u8], words: &mut [Slice]) {
+    pub fn split(&self, data: &[u8], words: &mut [Slice]) {
         let k = words.len();
         if k > SHORT {
             words.fill(Slice::NONE);
@@ -57,7 +57,7 @@ impl Cutter {
         }
     }
 
-    /// The inverse of `cut`.
+    /// The inverse of `split`.
     #[inline(always)]
     pub fn join(&self, words: &[Slice], data: &mut [u8]) {
         let k = words.len();
