@@ -15,7 +15,7 @@ mod restore;
 mod room;
 pub(crate) mod source;
 mod unpack;
-mod xattr;
+pub(crate) mod xattr;
 
 pub use create::{FormatOptions, NewImage, follow};
 pub use dump::{BadBlocks, dump};

@@ -61,7 +61,7 @@ pub(super) fn read_all(path: &Path) -> io::Result<Vec<(OsString, Vec<u8>)>> {
 }
 
 /// Sets an attribute of the file at `path`, or without a value removes it.
-pub(super) fn set(path: &Path, name: &OsStr, value: Option<&[u8]>) -> io::Result<()> {
+pub(crate) fn set(path: &Path, name: &OsStr, value: Option<&[u8]>) -> io::Result<()> {
     let (path, name) = (c_string(path)?, c_string(name)?);
     let (path, name) = (path.as_ptr(), name.as_ptr());
     // SAFETY: the path and the name end with a NUL, and the value has this length.

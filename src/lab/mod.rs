@@ -38,6 +38,8 @@
 pub mod card;
 mod code;
 #[doc(hidden)]
+pub mod crash;
+#[doc(hidden)]
 pub mod guest;
 mod mount;
 #[doc(hidden)]

@@ -6,9 +6,11 @@
 mod cards;
 mod code;
 mod compare;
+mod crash;
 mod guest;
 mod life;
 mod lifetime;
+mod record;
 mod replay;
 mod reproduce;
 mod scratch;
@@ -27,6 +29,7 @@ Examples:
   flashlab reproduce floating --out results  also as CSV tables and SVG plots
   flashlab replay trace.csv.gz --dirty       a block trace on every scheme
   flashlab life --stands-for 1h -- ./hour.sh the years that a chip lasts under your command
+  flashlab crash --check ./ok.sh -- ./save   the missing fsync in your command
   flashlab compare -- ./workload.sh          your command on every code and mapping";
 
 /// Reproduce papers on flash codes and caches, and try your own workload on every scheme
@@ -35,6 +38,8 @@ Examples:
 enum Command {
     Reproduce(reproduce::Args),
     Code(code::Args),
+    Crash(crash::Args),
+    Record(record::Args),
     Life(life::Args),
     Cards(cards::Args),
     Guest(guest::Args),
@@ -46,6 +51,8 @@ fn main() -> ExitCode {
     program::main(|command| match command {
         Command::Reproduce(args) => reproduce::run(&args),
         Command::Code(args) => code::run(&args),
+        Command::Crash(args) => crash::run(&args),
+        Command::Record(args) => record::run(&args),
         Command::Life(args) => life::run(&args),
         Command::Cards(args) => cards::run(&args),
         Command::Guest(args) => guest::run(args),

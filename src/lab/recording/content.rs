@@ -16,7 +16,7 @@ use siphasher::sip128::{Hasher128, SipHasher13};
 
 use crate::bytes::is_zero;
 
-const PAGE: u64 = 4096;
+pub(crate) const PAGE: u64 = 4096;
 
 /// A hash that is wide enough to stand for its value.
 pub(crate) fn digest(value: impl Hash) -> u128 {
@@ -78,17 +78,17 @@ impl Drop for Page {
 pub struct Content {
     store: Option<Arc<Store>>,
     /// Pages of zeros are left out, and the bytes past the size are zeros.
-    pages: RedBlackTreeMapSync<u64, Page>,
+    pages: RedBlackTreeMapSync<u64, Arc<Page>>,
     size: u64,
     /// The sum of the pages' digests.
     sum: u128,
 }
 
-/// The pieces of `range` that lie in one page each.
-fn pieces(range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-    let pages = range.start / PAGE..range.end.div_ceil(PAGE);
-    let piece = move |page: u64| range.start.max(page * PAGE)..range.end.min((page + 1) * PAGE);
-    pages.map(piece).filter(|piece| !piece.is_empty())
+/// `range`, cut at each multiple of `unit`.
+pub(crate) fn pieces(range: Range<u64>, unit: u64) -> impl Iterator<Item = Range<u64>> {
+    let units = range.start / unit..range.end.div_ceil(unit);
+    let piece = move |index: u64| range.start.max(index * unit)..range.end.min((index + 1) * unit);
+    units.map(piece).filter(|piece| !piece.is_empty())
 }
 
 fn within(piece: &Range<u64>, origin: u64) -> Range<usize> {
@@ -121,7 +121,7 @@ impl Content {
     /// Fills `buffer` as far as the file goes, and says how far that is.
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         let len = self.size.saturating_sub(offset).min(buffer.len() as u64);
-        for piece in pieces(offset.min(self.size)..offset.min(self.size) + len) {
+        for piece in pieces(offset.min(self.size)..offset.min(self.size) + len, PAGE) {
             let part = &mut buffer[within(&piece, offset)];
             match self.pages.get(&(piece.start / PAGE)) {
                 Some(page) => {
@@ -137,13 +137,13 @@ impl Content {
     pub(crate) fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let end = offset + bytes.len() as u64;
         if let Some(store) = self.store.clone() {
-            for piece in pieces(offset..end) {
+            for piece in pieces(offset..end, PAGE) {
                 let (index, mut page) = (piece.start / PAGE, [0; PAGE as usize]);
                 if piece.end - piece.start < PAGE {
                     self.read(index * PAGE, &mut page)?;
                 }
                 page[within(&piece, index * PAGE)].copy_from_slice(&bytes[within(&piece, offset)]);
-                let page = (!is_zero(&page)).then(|| store.put(index, &page));
+                let page = (!is_zero(&page)).then(|| store.put(index, &page).map(Arc::new));
                 self.replace(index, page.transpose()?);
             }
         }
@@ -151,14 +151,26 @@ impl Content {
         Ok(())
     }
 
-    fn replace(&mut self, index: u64, new: Option<Page>) {
-        let of = |page: Option<&Page>| page.map_or(0, |page| page.digest);
+    fn replace(&mut self, index: u64, new: Option<Arc<Page>>) {
+        let of = |page: Option<&Arc<Page>>| page.map_or(0, |page| page.digest);
         let others = self.sum.wrapping_sub(of(self.pages.get(&index)));
         self.sum = others.wrapping_add(of(new.as_ref()));
         match new {
             Some(page) => self.pages.insert_mut(index, page),
             None => drop(self.pages.remove_mut(&index)),
         }
+    }
+
+    /// Shares these pages with `other` from now on. The size becomes the greater of the two.
+    pub(crate) fn take_pages(&mut self, other: &Self, pages: Range<u64>) {
+        let own = self.pages.range(pages.clone()).map(|(&index, _)| index);
+        for index in own.collect::<Vec<_>>() {
+            self.replace(index, None);
+        }
+        for (&index, page) in other.pages.range(pages) {
+            self.replace(index, Some(page.clone()));
+        }
+        self.size = self.size.max(other.size);
     }
 
     /// Sets the bytes of `range` to zero, and keeps the size.

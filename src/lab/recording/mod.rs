@@ -8,15 +8,23 @@
 mod codec;
 mod content;
 mod event;
+mod mount;
+mod recorder;
 mod stream;
 mod summary;
+#[cfg(test)]
+pub(crate) mod tests;
 mod tree;
 
 pub use content::Content;
+pub(crate) use content::{PAGE, digest, pieces};
 pub use event::{
     AllocateMode, Attributes, Call, Ending, Entry, Event, FileId, MAX_BYTES, NewNode, RunEnd,
     SyncKind,
 };
+pub use mount::Mount;
+pub use recorder::caller::program_name;
+pub use recorder::{Reach, Recorder, Running};
 pub use stream::{Reader, Writer};
 pub use summary::{Run, Summary};
 pub use tree::{Node, Tree};

@@ -1,6 +1,6 @@
 //! A user's command on a scratch image. No process, mount or file is left, however it ends.
 
-mod processes;
+pub mod processes;
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
@@ -56,20 +56,24 @@ impl Job {
         printable(&self.command[0])
     }
 
-    /// The end of a message about a failure. The commonest cause is a file of the caller's.
     pub fn hint(&self) -> String {
-        let words = self.command[1..].iter().map(|word| word.as_bytes());
-        let words = words.flat_map(|word| word.split(|byte| b" \t\n;<>'\"=".contains(byte)));
-        let mut paths = words.map(|word| Path::new(OsStr::from_bytes(word)));
-        let own = |path: &&Path| path.is_relative() && path.file_name().is_some() && path.exists();
-        let found = paths.find(own);
-        let found = found.and_then(|path| Some((path, std::path::absolute(path).ok()?)));
-        let there = "; the command runs inside the mount";
-        found.map_or(there.into(), |(path, whole)| {
-            let [path, whole] = [path, &whole].map(|it| printable(it.as_os_str()));
-            format!("{there}, where your {path} is not: name it as {whole}")
-        })
+        hint(&self.command[1..])
     }
+}
+
+/// The end of a message about a failure. The commonest cause is a file of the caller's.
+pub fn hint(arguments: &[OsString]) -> String {
+    let words = arguments.iter().map(|word| word.as_bytes());
+    let words = words.flat_map(|word| word.split(|byte| b" \t\n;<>'\"=".contains(byte)));
+    let mut paths = words.map(|word| Path::new(OsStr::from_bytes(word)));
+    let own = |path: &&Path| path.is_relative() && path.file_name().is_some() && path.exists();
+    let found = paths.find(own);
+    let found = found.and_then(|path| Some((path, std::path::absolute(path).ok()?)));
+    let there = "; the command runs inside the mount";
+    found.map_or(there.into(), |(path, whole)| {
+        let [path, whole] = [path, &whole].map(|it| printable(it.as_os_str()));
+        format!("{there}, where your {path} is not: name it as {whole}")
+    })
 }
 
 /// A folder in `$TMPDIR` for one image and its mount point.

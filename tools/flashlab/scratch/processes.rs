@@ -2,7 +2,7 @@
 //!
 //! Each has a process group of its own, so Ctrl-C reaches only flashlab, which ends them in order.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::io::{self, Seek};
 use std::os::fd::AsFd;
@@ -22,9 +22,9 @@ use nix::unistd::Pid;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
 const DAEMON: &str = "cflashfs";
-const POLL: Duration = Duration::from_millis(5);
+pub const POLL: Duration = Duration::from_millis(5);
 /// How long a command has between SIGTERM and SIGKILL.
-const GRACE: Duration = Duration::from_secs(2);
+pub const GRACE: Duration = Duration::from_secs(2);
 
 /// Whether a signal has asked the program to end.
 pub struct Interrupt(Arc<AtomicBool>);
@@ -50,7 +50,7 @@ impl Interrupt {
 }
 
 /// Signals the group that `leader` began, and says whether any of it is left.
-fn signal_group(leader: &Child, signal: impl Into<Option<Signal>>) -> bool {
+pub fn signal_group(leader: &Child, signal: impl Into<Option<Signal>>) -> bool {
     killpg(Pid::from_raw(leader.id() as i32), signal.into()).is_ok()
 }
 
@@ -137,29 +137,44 @@ fn same_input() -> Option<File> {
     (file.metadata().ok()?.is_file() && file.rewind().is_ok()).then_some(file)
 }
 
+/// A program as the user named it. A path is the caller's, and a bare name is looked up in PATH.
+pub fn locate(name: &OsStr) -> Result<PathBuf> {
+    match name.as_encoded_bytes().contains(&b'/') {
+        true => path::absolute(name).map_err(Error::host(name.as_ref())),
+        false => Ok(name.into()),
+    }
+}
+
+/// `program`, ready to start in `dir` as a process group of its own.
+pub fn command_in(dir: &Path, program: &Path, arguments: &[OsString]) -> Command {
+    let mut command = Command::new(program);
+    command.args(arguments).process_group(0);
+    command.current_dir(dir).env("PWD", dir);
+    command.stdin(same_input().map_or_else(Stdio::null, Stdio::from));
+    command
+}
+
+/// Why the program that the user named could not be started.
+pub fn start_failure(name: &OsStr, error: io::Error) -> Error {
+    let name = Path::new(name);
+    match error.kind() {
+        io::ErrorKind::NotFound if name.is_file() && name.parent() == Some(Path::new("")) => {
+            let name = printable(name.as_os_str());
+            Error::Invalid(format!("{name} is not on PATH; name yours as ./{name}"))
+        }
+        _ => Error::host(name)(error),
+    }
+}
+
 impl Workload {
     /// Starts `argv`, which is not empty, in `dir`.
     pub fn start(argv: &[OsString], dir: &Path, output_to_stderr: bool) -> Result<Self> {
-        let name = Path::new(&argv[0]);
-        // A path is the caller's, and a bare name is looked up in PATH.
-        let program = match argv[0].as_encoded_bytes().contains(&b'/') {
-            true => path::absolute(name).map_err(Error::host(name))?,
-            false => name.to_owned(),
-        };
-        let mut command = Command::new(program);
-        command.args(&argv[1..]).process_group(0);
-        command.current_dir(dir).env("PWD", dir);
-        command.stdin(same_input().map_or_else(Stdio::null, Stdio::from));
+        let mut command = command_in(dir, &locate(&argv[0])?, &argv[1..]);
         if output_to_stderr {
             command.stdout(io::stderr());
         }
-        let process = command.spawn().map_err(|error| match error.kind() {
-            io::ErrorKind::NotFound if name.is_file() && name.parent() == Some(Path::new("")) => {
-                let name = printable(name.as_os_str());
-                Error::Invalid(format!("{name} is not on PATH; name yours as ./{name}"))
-            }
-            _ => Error::host(name)(error),
-        })?;
+        let process = command.spawn();
+        let process = process.map_err(|error| start_failure(&argv[0], error))?;
         Ok(Self { process })
     }
 
