@@ -461,7 +461,8 @@ impl History {
         Self::under(recording, model.rules())
     }
 
-    pub(super) fn under(recording: &Path, rules: Vec<Rule>) -> Result<Self> {
+    /// The same under any rules, to test what each is for.
+    pub fn under(recording: &Path, rules: Vec<Rule>) -> Result<Self> {
         let scratch = |error| Error::host(&std::env::temp_dir())(error);
         let (mut reader, mut tree) = (Reader::open(recording)?, Tree::with_bytes()?);
         while let Some(event) = reader.next().transpose()?

@@ -15,14 +15,12 @@ mod model;
 mod search;
 mod shrink;
 mod state;
-#[cfg(test)]
-mod tests;
 
 pub use digest::tree_digest;
 pub use export::export;
 pub use finding::Finding;
 pub use history::History;
-pub use model::Model;
+pub use model::{Model, Rule};
 pub use search::{Search, search};
 pub use state::State;
 

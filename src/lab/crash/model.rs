@@ -14,7 +14,7 @@ pub enum Model {
 
 /// One thing that a model promises or allows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Rule {
+pub enum Rule {
     /// A sync of a file keeps its bytes and its size.
     FileSync,
     /// A sync of a folder keeps its names.
@@ -65,7 +65,7 @@ const POSIX: &[Rule] = &[
 const EXT4_ALSO: &[Rule] = &[JournalOrder, JournalCommit, SectorOrder, FreshBlocks];
 
 impl Model {
-    pub(super) fn rules(self) -> Vec<Rule> {
+    pub fn rules(self) -> Vec<Rule> {
         match self {
             Self::Posix => POSIX.to_vec(),
             Self::Ext4 => [POSIX, EXT4_ALSO].concat(),

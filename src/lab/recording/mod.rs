@@ -12,8 +12,6 @@ mod mount;
 mod recorder;
 mod stream;
 mod summary;
-#[cfg(test)]
-pub(crate) mod tests;
 mod tree;
 
 pub use content::Content;
