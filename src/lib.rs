@@ -73,6 +73,8 @@ mod registry;
 #[doc(hidden)]
 pub mod text;
 #[doc(hidden)]
+pub mod threads;
+#[doc(hidden)]
 pub mod units;
 
 #[cfg(test)]

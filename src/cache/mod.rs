@@ -222,11 +222,8 @@ impl Cache {
             .iter()
             .filter(|update| update.kind == Kind::Data)
             .peekable();
-        let claim = claim.max(match data.peek().is_some() {
-            false => Claim::Metadata,
-            true if data.all(|update| self.ftl.is_reserved(update.page)) => Claim::Assured,
-            true => Claim::Data,
-        });
+        let reserved = data.peek().is_some() && data.all(|it| self.ftl.is_reserved(it.page));
+        let claim = if reserved { Claim::Assured } else { claim };
         self.make_room(Demand {
             pages: writes.len() as u32,
             reserved: self.headroom,

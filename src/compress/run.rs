@@ -11,62 +11,50 @@ use zstd::zstd_safe::{CCtx, DCtx, compress_bound};
 
 use crate::bytes::{Reader, put_varint};
 
-/// A read unpacks its whole run, and damage loses it, so runs are short.
+/// A read decompresses its whole run, and damage loses it, so runs are short.
 pub const RUN_BYTES: usize = 32 << 10;
 
-thread_local!(static UNPACKER: RefCell<DCtx<'static>> = RefCell::new(DCtx::create()));
+thread_local! {
+    /// A context, and buffers for its input and output.
+    static COMPRESSOR: RefCell<(CCtx<'static>, Vec<u8>, Vec<u8>)> = RefCell::default();
+    static DECOMPRESSOR: RefCell<DCtx<'static>> = RefCell::default();
+}
 
-/// The pages of a run to be, numbered in rising order.
+/// The pages of a run before compression, numbered in rising order.
 #[derive(Clone)]
-pub struct Loose {
+pub struct PlainRun {
     pub kind: u8,
     pub pages: Vec<(u32, Arc<[u8]>)>,
 }
 
-impl Loose {
+impl PlainRun {
     /// Whether these are the very same pages. A page that is shared never changes.
     pub(super) fn is(&self, other: &Self) -> bool {
         let mut pairs = self.pages.iter().zip(&other.pages);
         (self.kind, self.pages.len()) == (other.kind, other.pages.len())
             && pairs.all(|(a, b)| a.0 == b.0 && Arc::ptr_eq(&a.1, &b.1))
     }
-}
-
-pub(super) struct RunPacker {
-    level: u8,
-    context: CCtx<'static>,
-    plain: Vec<u8>,
-    packed: Vec<u8>,
-}
-
-impl RunPacker {
-    pub fn new(level: u8) -> Self {
-        Self {
-            level,
-            context: CCtx::create(),
-            plain: Vec::new(),
-            packed: Vec::new(),
-        }
-    }
 
     /// A run that would not save an eighth is not worth its reads, and gives `None`.
-    pub fn pack(&mut self, Loose { kind, pages }: &Loose) -> Option<Vec<u8>> {
-        let (mut head, mut last) = (vec![*kind, pages.len() as u8], 0);
-        self.plain.clear();
-        for (number, bytes) in pages {
-            put_varint(&mut head, (number - last).into());
-            self.plain.extend_from_slice(bytes);
-            last = *number;
-        }
-        self.packed.clear();
-        self.packed.reserve(compress_bound(self.plain.len()));
-        let packed = (self.context).compress(&mut self.packed, &self.plain, self.level.into());
-        let saves = head.len() + packed.ok()? <= self.plain.len() / 8 * 7;
-        saves.then(|| [&head[..], &self.packed].concat())
+    pub(super) fn compress(&self, level: u8) -> Option<Vec<u8>> {
+        COMPRESSOR.with_borrow_mut(|(context, plain, frame)| {
+            let (mut header, mut last) = (vec![self.kind, self.pages.len() as u8], 0);
+            plain.clear();
+            for (number, bytes) in &self.pages {
+                put_varint(&mut header, (number - last).into());
+                plain.extend_from_slice(bytes);
+                last = *number;
+            }
+            frame.clear();
+            frame.reserve(compress_bound(plain.len()));
+            let len = context.compress(frame, plain, level.into()).ok()?;
+            let saves = header.len() + len <= plain.len() / 8 * 7;
+            saves.then(|| [&header[..], frame].concat())
+        })
     }
 }
 
-/// An unpacked run.
+/// A decompressed run.
 pub struct Run {
     pub kind: u8,
     pub numbers: Vec<u32>,
@@ -75,7 +63,7 @@ pub struct Run {
 
 impl Run {
     /// `None` if these bytes are no run of such pages.
-    pub fn unpack(stored: &[u8], page_size: usize) -> Option<Self> {
+    pub fn decompress(stored: &[u8], page_size: usize) -> Option<Self> {
         let mut fields = Reader::new(stored, "a run");
         let [kind, count] = fields.array().ok()?;
         let len = usize::from(count) * page_size;
@@ -91,7 +79,7 @@ impl Run {
         // In one call zstd needs no window, whatever the frame claims.
         let mut bytes = Vec::with_capacity(len);
         let found =
-            UNPACKER.with_borrow_mut(|context| context.decompress(&mut bytes, fields.rest()));
+            DECOMPRESSOR.with_borrow_mut(|context| context.decompress(&mut bytes, fields.rest()));
         (found == Ok(len)).then_some(Self {
             kind,
             numbers,
@@ -113,14 +101,14 @@ mod tests {
 
     #[test]
     fn a_run_gives_each_page_back_and_random_pages_make_none() {
-        let (mut packer, mut noise) = (RunPacker::new(1), [0; 1024]);
-        let mut pack = |pages| packer.pack(&Loose { kind: 7, pages });
-        let stored = pack(vec![(3, [1; 1024].into()), (70_000, [2; 1024].into())]);
-        let run = Run::unpack(&stored.unwrap(), 1024).unwrap();
+        let mut noise = [0; 1024];
+        let compress = |pages| PlainRun { kind: 7, pages }.compress(1);
+        let stored = compress(vec![(3, [1; 1024].into()), (70_000, [2; 1024].into())]);
+        let run = Run::decompress(&stored.unwrap(), 1024).unwrap();
         assert_eq!((run.kind, run.page(70_000)), (7, Some(&[2; 1024][..])));
         assert_eq!(run.page(4), None);
         fastrand::Rng::with_seed(1).fill(&mut noise);
-        assert_eq!(pack(vec![(1, noise.into())]), None);
+        assert_eq!(compress(vec![(1, noise.into())]), None);
     }
 
     #[test]
@@ -128,7 +116,7 @@ mod tests {
         let bomb = zstd::bulk::compress(&vec![0; 8 << 20], 1).unwrap();
         for count in [1, 32, 255] {
             let stored = [&[7, count][..], &vec![1; count.into()], &bomb].concat();
-            assert!(Run::unpack(&stored, 1024).is_none());
+            assert!(Run::decompress(&stored, 1024).is_none());
         }
     }
 }

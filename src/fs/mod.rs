@@ -15,7 +15,6 @@ mod names;
 mod node;
 mod orphan;
 mod pins;
-mod recent;
 mod salvage;
 mod small;
 mod space;
@@ -28,8 +27,9 @@ mod xattr;
 use std::path::Path;
 use std::time::SystemTime;
 
+use lru::LruCache;
 use parking_lot::Mutex;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use crate::cache::{Cache, CacheConfig};
 use crate::error::Damage;
@@ -57,7 +57,8 @@ pub struct Filesystem {
     /// The superblock as the cache has it.
     superblock_page: Page,
     hints: Hints,
-    recent: Mutex<recent::Recent>,
+    /// The metadata pages that were used lately, and are checked. C-lash keeps no clean pages.
+    recent: Mutex<LruCache<LogicalPage, Page, FxBuildHasher>>,
     pins: Mutex<pins::Pins>,
     /// The files without links that pins keep alive.
     unlinked: FxHashSet<InodeId>,
@@ -131,7 +132,7 @@ impl Filesystem {
             superblock_page,
             hints: Hints::new(&geometry, ftl.block_pages()),
             cache: Cache::new(ftl, config),
-            recent: Mutex::default(),
+            recent: Mutex::new(LruCache::unbounded_with_hasher(FxBuildHasher)),
             pins: Mutex::default(),
             unlinked: FxHashSet::default(),
             truncated: FxHashSet::default(),

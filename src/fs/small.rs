@@ -42,11 +42,16 @@ impl Txn<'_> {
 
     pub fn write_small(&mut self, file: &mut Inode, offset: usize, data: &[u8]) -> Result<()> {
         let (mut content, free) = (self.small_content(file)?, self.superblock.free);
+        let grows = offset + data.len() > content.len();
         content.resize(content.len().max(offset + data.len()), 0);
         content[offset..][..data.len()].copy_from_slice(data);
         self.set_small(file, &content)?;
-        // It is data, so it must leave the last pages to names and attributes.
-        if self.superblock.free < free && self.geometry().available(free) == 0 {
+        self.writes_small = true;
+        // It is data, so it must leave the last pages to names and attributes. Nor may it fill the
+        // nodes that names split there without end, or small files would use those pages up.
+        let geometry = self.geometry();
+        let takes_node = self.superblock.free < free && geometry.available(free) == 0;
+        if takes_node || grows && free <= geometry.reserve + geometry.reserve.div_ceil(2) {
             return Err(Error::Posix(libc::ENOSPC));
         }
         Ok(())

@@ -17,6 +17,9 @@ use crate::error::Damage;
 use crate::ftl::{Claim, LogicalPage, Update};
 use crate::slot::{Kind, Page};
 
+/// The memory for metadata. It holds the tree of about 90,000 files.
+const RECENT_BYTES: usize = 12 << 20;
+
 pub(super) struct Txn<'a> {
     pub fs: &'a Filesystem,
     pub superblock: Superblock,
@@ -25,6 +28,8 @@ pub(super) struct Txn<'a> {
     pub removing: bool,
     /// It makes two extents of one.
     pub splits: bool,
+    /// It writes a small file's content, which is data although it lies in the tree.
+    pub writes_small: bool,
     metadata: FxHashMap<LogicalPage, Update>,
     data: Vec<Update>,
     trims: Vec<Range<LogicalPage>>,
@@ -55,12 +60,12 @@ impl Txn<'_> {
             return Ok(update.bytes.clone());
         }
         self.fs.cache.ftl().chip().check_power()?;
-        let recent = self.fs.recent.lock().get(page);
+        let recent = self.fs.recent.lock().get(&page).cloned();
         if let Some(bytes) = recent {
             return Ok(bytes);
         }
         let bytes = check(self.fs.cache.page(page)?)?;
-        self.fs.recent.lock().put(page, bytes.clone());
+        self.fs.remember(page, bytes.clone());
         Ok(bytes)
     }
 
@@ -136,7 +141,9 @@ impl Txn<'_> {
             // What is left may compress worse, without bound, and removals must stay possible.
             true if self.splits || !self.data.is_empty() => Claim::Metadata,
             true => Claim::Assured,
-            false => Claim::Data,
+            false if self.writes_small || !self.data.is_empty() => Claim::Data,
+            // So a disk that data has filled still takes the files that an overlay makes to mount.
+            false => Claim::Metadata,
         }
     }
 
@@ -149,6 +156,15 @@ impl Txn<'_> {
 }
 
 impl Filesystem {
+    /// Keeps a checked page of metadata in memory.
+    fn remember(&self, page: LogicalPage, bytes: Page) {
+        let mut recent = self.recent.lock();
+        recent.put(page, bytes);
+        if recent.len() * self.geometry.page_size > RECENT_BYTES {
+            recent.pop_lru();
+        }
+    }
+
     /// A view for reading.
     pub(super) fn view(&self) -> Txn<'_> {
         let (superblock, hints) = (self.superblock, self.hints);
@@ -158,6 +174,7 @@ impl Filesystem {
             hints,
             removing: false,
             splits: false,
+            writes_small: false,
             metadata: FxHashMap::default(),
             data: Vec::new(),
             trims: Vec::new(),
@@ -218,10 +235,10 @@ impl Filesystem {
             .map(LogicalPage);
         trimmed
             .chain(data_pages)
-            .for_each(|page| recent.remove(page));
+            .for_each(|page| drop(recent.pop(&page)));
         metadata_pages
             .into_iter()
-            .for_each(|(page, bytes)| recent.put(page, bytes));
+            .for_each(|(page, bytes)| self.remember(page, bytes));
         Ok(result)
     }
 }

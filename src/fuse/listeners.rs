@@ -80,7 +80,7 @@ pub(super) struct Busy<'a>(&'a Listeners);
 impl Listeners {
     /// Gives the connection to poll. On a single core, polling would only delay the caller.
     pub fn connect(&self, device: impl AsFd) {
-        if std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1)
+        if crate::threads::cores() > 1
             && let Ok(device) = device.as_fd().try_clone_to_owned()
         {
             self.device.get_or_init(|| device);

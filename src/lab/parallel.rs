@@ -1,11 +1,8 @@
 //! A parallel map whose results depend on the seed alone, not on cores or timing.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::{panic, thread};
-
 use fastrand::Rng;
 
-use crate::program;
+use crate::{program, threads};
 
 /// Runs `work` on each job over all cores, under a progress bar, and returns the results in the
 /// jobs' order. Each job has its own random numbers. Jobs start in order, so put long ones first.
@@ -19,25 +16,11 @@ pub fn map<J: Sync, R: Send>(
     let seeds: Vec<u64> = jobs.iter().map(|_| master.u64(..)).collect();
     let bar = program::progress_bar(label, jobs.len() as u64);
     bar.tick();
-    let next = AtomicUsize::new(0);
-    let take_job = || {
-        let index = next.fetch_add(1, Ordering::Relaxed);
-        let result = work(jobs.get(index)?, &mut Rng::with_seed(seeds[index]));
+    threads::map(jobs.len(), |index| {
+        let result = work(&jobs[index], &mut Rng::with_seed(seeds[index]));
         bar.inc(1);
-        Some((index, result))
-    };
-    let cores = thread::available_parallelism().map_or(1, usize::from);
-    let mut results: Vec<_> = thread::scope(|scope| {
-        let workers: Vec<_> = (0..cores.min(jobs.len()))
-            .map(|_| scope.spawn(|| std::iter::from_fn(take_job).collect::<Vec<_>>()))
-            .collect();
-        let ended = workers.into_iter().map(|worker| worker.join());
-        ended
-            .flat_map(|done| done.unwrap_or_else(|cause| panic::resume_unwind(cause)))
-            .collect()
-    });
-    results.sort_by_key(|&(index, _)| index);
-    results.into_iter().map(|(_, result)| result).collect()
+        result
+    })
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 
 use super::rig::used_pages;
-use crate::compress::{Deflater, Inflater};
+use crate::compress::{JournalCompressor, JournalDecompressor};
 use crate::ftl::Label;
 use crate::nand::{Chip, PageAddr};
 use crate::slot::{FrameCodec, Kind, PlainCodec};
@@ -86,7 +86,7 @@ impl Journals {
                 }
             }
         }
-        let mut inflater = Inflater::default();
+        let mut decompressor = JournalDecompressor::default();
         let commit = |frames: BTreeMap<u32, Frame>| {
             let (frames, mut body) = (Vec::from_iter(frames.into_values()), Vec::new());
             for Frame { content, .. } in &frames {
@@ -97,7 +97,7 @@ impl Journals {
             let (stored, crc) = body.split_last_chunk()?;
             let whole = packing > 0
                 && crc32fast::hash(stored).to_le_bytes() == *crc
-                && inflater.inflate(stored, packing == 1, &mut records);
+                && decompressor.decompress(stored, packing == 1, &mut records);
             whole.then(|| Commit {
                 frames,
                 restarts: packing == 1,
@@ -130,10 +130,10 @@ impl Journals {
     pub fn edit_records(&mut self, chip: &mut Chip, n: usize, edit: impl FnOnce(&mut Vec<u8>)) {
         edit(&mut self.commits[n].records);
         let first = self.commits[..=n].iter().rposition(|it| it.restarts);
-        let (first, mut deflater) = (first.unwrap(), Deflater::new(9, 1 << 20).unwrap());
+        let (first, mut compressor) = (first.unwrap(), JournalCompressor::new(9, 1 << 20).unwrap());
         let later = self.commits[n + 1..].iter().take_while(|it| !it.restarts);
         for n in first..=n + later.count() {
-            let stored = deflater.deflate(&self.commits[n].records).unwrap();
+            let stored = compressor.compress(&self.commits[n].records).unwrap();
             self.store(chip, n, &stored);
         }
     }

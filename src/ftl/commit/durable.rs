@@ -294,7 +294,7 @@ impl Durable {
         let Storage {
             media, mapper, log, ..
         } = &mut self.storage;
-        mapper.cursors().protect(media);
+        let given_up = mapper.cursors().protect(media) * media.page_size();
         let (records, mut exhausted) = (with_wear(std::mem::take(log), &mut media.pool), false);
         let cost = self.guarded(|journal, media, present| {
             if present.table.patches.len() > MAX_PAGES {
@@ -312,7 +312,9 @@ impl Durable {
         self.exhausted |= exhausted;
         self.report_wear();
         let cost = cost.unwrap_or_default();
-        self.storage.bill.settle(cost.content, cost.flash, asker);
+        self.storage
+            .bill
+            .settle(cost.content, cost.flash + given_up, asker);
         self.storage.media.pool.release_held();
         self.storage.media.chip.add(Counter::Commits, 1);
         Ok(())

@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::slice::Chunks;
 
-use crate::compress::{Compression, Loose, Press, RUN_BYTES, looks_compressible};
+use crate::compress::{Compression, Compressor, PlainRun, RUN_BYTES, looks_compressible};
 use crate::ftl::io::reader::bundle_tag;
 use crate::ftl::page::Store;
 use crate::ftl::placement::Sheet;
@@ -55,16 +55,16 @@ impl Batch {
     }
 }
 
-fn loose<'a>(kind: Kind, stores: impl Iterator<Item = &'a Store>) -> Loose {
+fn plain_run<'a>(kind: Kind, stores: impl Iterator<Item = &'a Store>) -> PlainRun {
     let pages = stores.map(|store| (store.page.0, store.bytes.clone()));
-    Loose {
+    PlainRun {
         kind: kind as u8,
         pages: pages.collect(),
     }
 }
 
 pub(crate) struct Packer {
-    press: Option<Press>,
+    compressor: Option<Compressor>,
     page_size: usize,
     /// The most slots of a bundle. Packing one again must fit the room of one operation.
     bundle_slots: usize,
@@ -76,7 +76,7 @@ pub(crate) struct Packer {
 impl Packer {
     pub fn new(compression: Compression, page_size: usize, bundle_slots: u32) -> Self {
         Self {
-            press: compression.level().map(Press::new),
+            compressor: compression.level().map(Compressor::new),
             page_size,
             bundle_slots: bundle_slots as usize,
             bytes: Vec::new(),
@@ -85,7 +85,7 @@ impl Packer {
     }
 
     pub fn compresses(&self) -> bool {
-        self.press.is_some()
+        self.compressor.is_some()
     }
 
     /// Cuts pages of one kind into runs of one length, since a short last one would compress badly.
@@ -101,8 +101,8 @@ impl Packer {
             .iter()
             .partition(|store| store.kind == Kind::Metadata);
         let runs = self.cut(&data).chain(self.cut(&metadata));
-        if let Some(press) = &mut self.press {
-            press.expect(runs.map(|run| loose(run[0].kind, run.iter().copied())));
+        if let Some(compressor) = &mut self.compressor {
+            compressor.start(runs.map(|run| plain_run(run[0].kind, run.iter().copied())));
         }
     }
 
@@ -124,8 +124,12 @@ impl Packer {
         }
         for (pages, kind) in packable.iter().zip([Kind::Data, Kind::Metadata]) {
             for pages in self.cut(pages) {
-                let loose = loose(kind, pages.iter().map(|&n| &stores[n]));
-                let Some(run) = self.press.as_mut().and_then(|press| press.pack(&loose)) else {
+                let plain_run = plain_run(kind, pages.iter().map(|&n| &stores[n]));
+                let Some(run) = self
+                    .compressor
+                    .as_mut()
+                    .and_then(|compressor| compressor.compress(&plain_run))
+                else {
                     pages.iter().for_each(|&n| batch.add_page(stores, n));
                     continue;
                 };

@@ -1,9 +1,11 @@
 //! Reads a logical page from where the table says it is. It gives the right bytes or an error.
 
-use std::collections::VecDeque;
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 
+use lru::LruCache;
 use parking_lot::Mutex;
+use rustc_hash::FxBuildHasher;
 
 use crate::Result;
 use crate::compress::Run;
@@ -14,8 +16,8 @@ use crate::ftl::table::record::{BUNDLE_SLOTS, BundleId, RunId};
 use crate::ftl::table::{Entry, Table};
 use crate::slot::{Kind, Tag};
 
-/// The runs that stay unpacked, since the next read is mostly for a neighbour.
-const RECENT_RUNS: usize = 32;
+/// The runs that stay decompressed, since the next read is mostly for a neighbour.
+const RECENT_RUNS: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 
 /// The tag of a bundle's slot.
 pub(crate) fn bundle_tag(bundle: BundleId, index: usize) -> Tag {
@@ -28,25 +30,23 @@ pub(crate) fn bundle_tag(bundle: BundleId, index: usize) -> Tag {
 pub(crate) struct Reader {
     /// Commits were skipped, so a page that is not mapped may have had content.
     salvaged: bool,
-    recent: Mutex<VecDeque<(RunId, Arc<Run>)>>,
+    recent: Mutex<LruCache<RunId, Arc<Run>, FxBuildHasher>>,
 }
 
 impl Reader {
     pub fn new(salvaged: bool) -> Self {
-        let recent = Mutex::default();
+        let recent = Mutex::new(LruCache::with_hasher(RECENT_RUNS, FxBuildHasher));
         Self { salvaged, recent }
     }
 
     /// To be called when a bundle's number is given out.
     pub fn forget(&mut self, bundle: BundleId) {
-        self.recent
-            .get_mut()
-            .retain(|(run, _)| run.bundle != bundle);
+        self.recent.get_mut().retain(|run, _| run.bundle != bundle);
     }
 
     /// `None` if the run is beyond repair.
     pub fn run(&self, media: &Media, table: &Table, id: RunId) -> Result<Option<Arc<Run>>> {
-        if let Some((_, run)) = self.recent.lock().iter().find(|(known, _)| *known == id) {
+        if let Some(run) = self.recent.lock().get(&id) {
             return Ok(Some(run.clone()));
         }
         let bundle = table.bundles.get(id.bundle);
@@ -69,12 +69,10 @@ impl Reader {
                 return Ok(None);
             }
         }
-        let run =
-            Run::unpack(&stored[span.start % page_size..][..span.len()], page_size).map(Arc::new);
+        let run = Run::decompress(&stored[span.start % page_size..][..span.len()], page_size)
+            .map(Arc::new);
         if let Some(run) = &run {
-            let mut recent = self.recent.lock();
-            recent.truncate(RECENT_RUNS - 1);
-            recent.push_front((id, run.clone()));
+            self.recent.lock().put(id, run.clone());
         }
         Ok(run)
     }

@@ -121,10 +121,11 @@ impl Cursors {
     }
 
     /// Before a commit: gives up the slots that share cells with those it will need, since a
-    /// cut in the one damages the other.
-    pub fn protect(&mut self, media: &mut Media) {
+    /// cut in the one damages the other. Says how many those are.
+    pub fn protect(&mut self, media: &mut Media) -> usize {
+        let mut given_up = 0;
         if media.chip.profile().cell == CellKind::Slc {
-            return;
+            return given_up;
         }
         for next in self.next.into_iter().flatten() {
             let (slots, ahead) = (
@@ -134,11 +135,13 @@ impl Cursors {
             let sharers: Vec<SlotAddr> = ahead
                 .filter(|at| slots.first_sharer(at.index) < next.index)
                 .collect();
+            given_up += sharers.len();
             sharers
                 .into_iter()
                 .for_each(|at| media.pool.set(at, Slot::Spent));
         }
         self.settle(&mut media.pool);
+        given_up
     }
 
     /// Goes on where a clean unmount left a stream, if the cells are as it says.

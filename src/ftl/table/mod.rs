@@ -7,10 +7,11 @@
 mod bundle;
 mod map;
 pub(crate) mod patch;
-mod ranges;
 pub(super) mod record;
 
 use std::ops::Range;
+
+use rangemap::RangeSet;
 
 use crate::error::Damage;
 use crate::ftl::blocks::pool::SlotId;
@@ -20,7 +21,6 @@ use bundle::Bundles;
 pub(crate) use map::Entry;
 use map::Map;
 use patch::Patches;
-use ranges::RangeSet;
 
 /// The most that a checkpoint spends on one logical page.
 pub(crate) const MAP_BYTES: usize = 7;
@@ -32,7 +32,7 @@ pub(crate) struct Table {
     mapped: u32,
     pub bundles: Bundles,
     pub patches: Patches,
-    reserved: RangeSet,
+    reserved: RangeSet<u32>,
     /// The reserved pages that have no slot of their own yet.
     unfilled: u32,
     /// The slots that records have superseded. Whoever applies them takes these.
@@ -71,12 +71,12 @@ impl Table {
     }
 
     pub fn is_reserved(&self, page: LogicalPage) -> bool {
-        self.reserved.contains(page.0)
+        self.reserved.contains(&page.0)
     }
 
     /// Whether trimming these pages would change anything.
     pub fn knows_any(&self, pages: Range<u32>) -> bool {
-        self.reserved.within(pages.clone()).next().is_some()
+        self.reserved_in(pages.clone()).next().is_some()
             || self.map.range(pages.clone()).next().is_some()
             || self.patches.any_in(pages)
     }
@@ -93,9 +93,14 @@ impl Table {
                 .count()) as u32
     }
 
+    fn reserved_in(&self, pages: Range<u32>) -> impl Iterator<Item = Range<u32>> {
+        let parts = self.reserved.overlapping(pages.clone());
+        let parts = parts.map(move |part| part.start.max(pages.start)..part.end.min(pages.end));
+        parts.filter(|part| !part.is_empty())
+    }
+
     fn unfilled_in(&self, pages: Range<u32>) -> u32 {
-        self.reserved
-            .within(pages)
+        self.reserved_in(pages)
             .map(|part| self.without_slots(part))
             .sum()
     }
@@ -136,7 +141,9 @@ impl Table {
             Record::Trim { page, count } => {
                 let pages = page.0..page.0 + count;
                 self.unfilled -= self.unfilled_in(pages.clone());
-                self.reserved.remove(pages.clone());
+                if count > 0 {
+                    self.reserved.remove(pages.clone());
+                }
                 let mut rest = pages.clone();
                 while let Some((page, _)) = { self.map.range(rest.clone()).next() } {
                     self.set(page, Entry::Unmapped);
@@ -175,7 +182,7 @@ impl Table {
                 self.freed
                     .push(self.bundles.relocate(bundle, index, slot).ok_or(wrong)?);
             }
-            Record::Reserve { page, count } => {
+            Record::Reserve { page, count } if count > 0 => {
                 self.unfilled += self.cost_of_reserving(page.0..page.0 + count);
                 self.reserved.insert(page.0..page.0 + count);
             }

@@ -1,14 +1,12 @@
-//! Encodes slots on every core. One pool serves the whole process.
+//! Encodes slots on every core.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
 
 use super::encoder::{Job, Outcome, encode};
 use super::tables::Tables;
-use crate::Result;
-
-const MAX_THREADS: usize = 16;
+use crate::{Result, threads};
 
 /// A call for help with one stream of jobs. It may come too late to find any.
 #[derive(Clone)]
@@ -26,26 +24,6 @@ impl Call {
     }
 }
 
-struct Pool {
-    calls: Sender<Call>,
-    threads: usize,
-}
-
-static POOL: LazyLock<Pool> = LazyLock::new(|| {
-    let (calls, incoming) = unbounded::<Call>();
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    // Callers work on their own jobs, so a missing thread only costs speed.
-    let threads = (1..cores.min(MAX_THREADS)).filter_map(|_| {
-        let incoming = incoming.clone();
-        let thread = std::thread::Builder::new().name("encoder".into());
-        thread
-            .spawn(move || incoming.iter().for_each(Call::answer))
-            .ok()
-    });
-    let threads = threads.count();
-    Pool { calls, threads }
-});
-
 /// The jobs' outcomes, in order. Other cores begin while this one still reads the later jobs.
 pub(super) fn run(
     tables: &Arc<Tables>,
@@ -61,9 +39,9 @@ pub(super) fn run(
     for (number, job) in jobs.enumerate() {
         // `call` holds a receiver, so the queue is open.
         let _ = queue.send((number, job?));
-        if number + 1 < count && number < POOL.threads {
-            // If every thread has died, this one does the work.
-            let _ = POOL.calls.send(call.clone());
+        if number + 1 < count && number < threads::pool_threads() {
+            let call = call.clone();
+            threads::offer(move || call.answer());
         }
     }
     drop(queue);

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use super::frame::{Frame, Packing};
 use crate::Result;
 use crate::bytes::is_zero;
-use crate::compress::{COMMIT_BYTES, Deflater};
+use crate::compress::{COMMIT_BYTES, JournalCompressor};
 use crate::ftl::blocks::media::Media;
 use crate::ftl::blocks::pool::Pool;
 use crate::ftl::format::layout::{FRAME_HEADER, SUCCESSORS};
@@ -33,7 +33,7 @@ pub struct Encoding {
 }
 
 struct Stream {
-    deflater: Deflater,
+    compressor: JournalCompressor,
     /// The block in which it began. It begins anew in each, so that damage ends there.
     block: Option<BlockId>,
 }
@@ -167,15 +167,15 @@ impl Chain {
         let mut stream = match self.stream.take() {
             Some(stream) => stream,
             None => Stream {
-                deflater: Deflater::new(level, 8 * profile.block_size() as usize)?,
+                compressor: JournalCompressor::new(level, 8 * profile.block_size() as usize)?,
                 block: None,
             },
         };
         let packing = match stream.block.is_some() && stream.block == block {
             true => Packing::Continue,
-            false => stream.deflater.restart().map(|()| Packing::Restart)?,
+            false => stream.compressor.restart().map(|()| Packing::Restart)?,
         };
-        let packed = stream.deflater.deflate(records)?;
+        let packed = stream.compressor.compress(records)?;
         self.stream = Some(Stream { block, ..stream });
         self.expanded += len;
         Some((packing, packed))

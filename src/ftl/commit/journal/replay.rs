@@ -10,7 +10,7 @@ use rustc_hash::FxHashSet;
 use super::chain::{CHAIN_BYTES, Chain};
 use super::frame::{Frame, Packing};
 use crate::Result;
-use crate::compress::Inflater;
+use crate::compress::JournalDecompressor;
 use crate::error::Damage;
 use crate::ftl::format::label::Head;
 use crate::ftl::table::record::Stamp;
@@ -41,7 +41,7 @@ pub struct Replay<S> {
     body: Vec<u8>,
     frames: u32,
     packing: Packing,
-    inflater: Inflater,
+    decompressor: JournalDecompressor,
 }
 
 impl<S: Sink> Replay<S> {
@@ -67,7 +67,7 @@ impl<S: Sink> Replay<S> {
             body: Vec::new(),
             frames: 0,
             packing: Packing::Plain,
-            inflater: Inflater::default(),
+            decompressor: JournalDecompressor::default(),
         };
         let (mut ahead, mut seen) = (VecDeque::from([head.block]), FxHashSet::default());
         ahead.extend(route.into_iter().flatten());
@@ -112,7 +112,7 @@ impl<S: Sink> Replay<S> {
             }
         }
         replay.chain.drop_impossible_successors(chip.spec().blocks);
-        replay.inflater = Inflater::default();
+        replay.decompressor = JournalDecompressor::default();
         Ok(replay)
     }
 
@@ -129,7 +129,7 @@ impl<S: Sink> Replay<S> {
             });
             // Its readable start is still worth having; it ends inside a record.
             let _ = self.apply();
-            self.inflater.lose_track();
+            self.decompressor.lose_track();
             (self.chain.commits, self.frames) = (frame.commit, 0);
         }
         self.chain.broken = true;
@@ -162,8 +162,8 @@ impl<S: Sink> Replay<S> {
         }
         let whole = self.chain.expanded < CHAIN_BYTES
             && self
-                .inflater
-                .inflate(&body, self.packing == Packing::Restart, &mut records);
+                .decompressor
+                .decompress(&body, self.packing == Packing::Restart, &mut records);
         self.chain.expanded = CHAIN_BYTES.min(self.chain.expanded + records.len());
         self.sink.apply(&records)?;
         match whole {

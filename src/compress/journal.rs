@@ -1,4 +1,5 @@
-//! A zstd stream that is flushed after each commit, so that a commit can refer to earlier ones.
+//! Compresses the journal's commits as one zstd frame that is flushed after each of them. So a
+//! commit that repeats bytes of an earlier one is short, and cannot be read without it.
 
 use zstd::zstd_safe::zstd_sys::ZSTD_EndDirective;
 use zstd::zstd_safe::{CCtx, CParameter, DCtx, DParameter, InBuffer, OutBuffer, ResetDirective};
@@ -8,9 +9,9 @@ pub const COMMIT_BYTES: usize = 16 << 20;
 const WINDOW_LOG: u32 = 20;
 const CHUNK: usize = 64 << 10;
 
-pub struct Deflater(CCtx<'static>);
+pub struct JournalCompressor(CCtx<'static>);
 
-impl Deflater {
+impl JournalCompressor {
     /// A stream that looks back about `reach` bytes, up to 1 MiB.
     pub fn new(level: u8, reach: usize) -> Option<Self> {
         let (mut context, window) = (CCtx::try_create()?, reach.ilog2().clamp(15, WINDOW_LOG));
@@ -32,12 +33,12 @@ impl Deflater {
     }
 
     /// After `None`, the stream must be restarted.
-    pub fn deflate(&mut self, plain: &[u8]) -> Option<Vec<u8>> {
-        let (mut input, mut packed) = (InBuffer::around(plain), Vec::new());
+    pub fn compress(&mut self, plain: &[u8]) -> Option<Vec<u8>> {
+        let (mut input, mut compressed) = (InBuffer::around(plain), Vec::new());
         loop {
-            packed.reserve(plain.len().min(CHUNK) + 64);
-            let at = packed.len();
-            let mut output = OutBuffer::around_pos(&mut packed, at);
+            compressed.reserve(plain.len().min(CHUNK) + 64);
+            let at = compressed.len();
+            let mut output = OutBuffer::around_pos(&mut compressed, at);
             let flush = ZSTD_EndDirective::ZSTD_e_flush;
             if self
                 .0
@@ -45,33 +46,33 @@ impl Deflater {
                 .ok()?
                 == 0
             {
-                return Some(packed);
+                return Some(compressed);
             }
         }
     }
 }
 
 #[derive(Default)]
-pub struct Inflater {
+pub struct JournalDecompressor {
     context: Option<DCtx<'static>>,
     /// It has had every commit since the stream began.
     whole: bool,
 }
 
-impl Inflater {
+impl JournalDecompressor {
     /// Notes a missing commit. Nothing more can be read until the stream restarts.
     pub fn lose_track(&mut self) {
         self.whole = false;
     }
 
-    /// Puts into `plain` as much as `packed` gives, and says whether nothing was wrong with it.
-    pub fn inflate(&mut self, packed: &[u8], restart: bool, plain: &mut Vec<u8>) -> bool {
+    /// Puts into `plain` as much as `compressed` gives, and says whether nothing was wrong with it.
+    pub fn decompress(&mut self, compressed: &[u8], restart: bool, plain: &mut Vec<u8>) -> bool {
         plain.clear();
-        self.whole = (restart || self.whole) && self.run(packed, restart, plain).is_some();
+        self.whole = (restart || self.whole) && self.run(compressed, restart, plain).is_some();
         self.whole
     }
 
-    fn run(&mut self, packed: &[u8], restart: bool, plain: &mut Vec<u8>) -> Option<()> {
+    fn run(&mut self, compressed: &[u8], restart: bool, plain: &mut Vec<u8>) -> Option<()> {
         let context = self.context.get_or_insert_with(DCtx::create);
         if restart {
             context.reset(ResetDirective::SessionOnly).ok()?;
@@ -79,7 +80,7 @@ impl Inflater {
                 .set_parameter(DParameter::WindowLogMax(WINDOW_LOG))
                 .ok()?;
         }
-        let mut input = InBuffer::around(packed);
+        let mut input = InBuffer::around(compressed);
         loop {
             let at = plain.len();
             if at == plain.capacity() {
@@ -90,7 +91,7 @@ impl Inflater {
             if plain.len() > COMMIT_BYTES {
                 return None;
             }
-            if input.pos() == packed.len() && plain.len() < plain.capacity() {
+            if input.pos() == compressed.len() && plain.len() < plain.capacity() {
                 return Some(());
             }
         }
@@ -105,23 +106,25 @@ mod tests {
     fn a_commit_that_repeats_an_earlier_one_is_short_and_needs_it() {
         let (mut noise, mut plain) = (vec![0; 200_000], Vec::new());
         fastrand::Rng::with_seed(1).fill(&mut noise);
-        let (mut deflater, mut inflater) =
-            (Deflater::new(1, 1 << 20).unwrap(), Inflater::default());
-        let [first, second] = [(); 2].map(|()| deflater.deflate(&noise).unwrap());
+        let (mut compressor, mut decompressor) = (
+            JournalCompressor::new(1, 1 << 20).unwrap(),
+            JournalDecompressor::default(),
+        );
+        let [first, second] = [(); 2].map(|()| compressor.compress(&noise).unwrap());
         assert!(second.len() < 1000);
-        assert!(!inflater.inflate(&second, false, &mut plain));
-        assert!(inflater.inflate(&first, true, &mut plain) && plain == noise);
-        assert!(inflater.inflate(&second, false, &mut plain) && plain == noise);
+        assert!(!decompressor.decompress(&second, false, &mut plain));
+        assert!(decompressor.decompress(&first, true, &mut plain) && plain == noise);
+        assert!(decompressor.decompress(&second, false, &mut plain) && plain == noise);
     }
 
     #[test]
     fn no_stream_takes_more_than_the_bound() {
         let mut plain = Vec::new();
         let bomb = zstd::bulk::compress(&vec![0; 3 * COMMIT_BYTES], 1).unwrap();
-        assert!(!Inflater::default().inflate(&bomb, true, &mut plain));
+        assert!(!JournalDecompressor::default().decompress(&bomb, true, &mut plain));
         assert!(plain.capacity() <= COMMIT_BYTES + 1);
         // A frame's header that asks for a window of 1 GiB, and an empty block.
         let wide = [0x28, 0xB5, 0x2F, 0xFD, 0, 20 << 3, 0, 0, 0];
-        assert!(!Inflater::default().inflate(&wide, true, &mut plain));
+        assert!(!JournalDecompressor::default().decompress(&wide, true, &mut plain));
     }
 }
