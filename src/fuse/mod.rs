@@ -7,6 +7,7 @@ mod attach;
 mod caller;
 mod calls;
 pub(crate) mod convert;
+mod late_times;
 mod listeners;
 pub(crate) mod loop_device;
 mod options;

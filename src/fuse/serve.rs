@@ -97,7 +97,7 @@ fn serve(
             Ok(Event::Signal) => break true,
             Ok(Event::Unmounted) | Err(RecvTimeoutError::Disconnected) => break false,
             // Whatever failed has been logged, and the next fsync reports it.
-            Err(RecvTimeoutError::Timeout) => drop(service.volume.tick()),
+            Err(RecvTimeoutError::Timeout) => drop(service.tick()),
         }
     };
     service.volume.read().chip().announce_closing();

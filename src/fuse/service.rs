@@ -6,13 +6,14 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use crossbeam_channel::Sender;
 use fuser::FileHandle;
 use parking_lot::RwLock;
 
 use super::caller::Caller;
+use super::late_times::LateTimes;
 use super::options::MountOptions;
 use super::volume::{Volume, WriteGuard};
 use super::writers::Writers;
@@ -49,6 +50,7 @@ pub(super) enum Seek {
 pub(super) struct Service {
     pub volume: Volume,
     pub writers: Writers,
+    late_times: LateTimes,
     blame: Blame,
     image: PathBuf,
     options: RwLock<MountOptions>,
@@ -66,6 +68,7 @@ impl Service {
             blame: Blame::new(fs.chip(), options.blame),
             volume: Volume::new(fs),
             writers: Writers::default(),
+            late_times: LateTimes::default(),
             image: image.to_owned(),
             options: RwLock::new(options.clone()),
             events,
@@ -134,6 +137,9 @@ impl Service {
     }
 
     pub fn sync(&self, caller: Caller, op: FileOp<'_>) -> Result<()> {
+        if let FileOp::Sync(file) = op {
+            self.set_late_time(file);
+        }
         let sync = |fs: &mut _| self.blame.record(fs, caller.thread(), op, Filesystem::sync);
         self.volume.lock_writes().commit(sync)
     }
@@ -257,12 +263,48 @@ impl Service {
 
     pub fn release(&self, file: InodeId, handle: FileHandle) {
         self.writers.release(file, handle);
+        if Writers::caches(handle) {
+            self.set_late_time(file);
+        }
         match Writers::caches(handle) {
             // Then the kernel does not ask again after it has written a mapping back.
             true if self.writeback() => self.writers.expire_attr(file),
             true => self.refresh_blocks(file),
             false => {}
         }
+    }
+
+    /// Sets a file's times, if a seek has left that for later.
+    fn set_late_time(&self, file: InodeId) {
+        if !self.late_times.is_owed(file) {
+            return;
+        }
+        let mtime = Some(SystemTime::now());
+        let touch = |fs: &mut Filesystem| match self.late_times.settle(file) {
+            true => fs
+                .set_attr(
+                    file,
+                    SetAttr {
+                        mtime,
+                        ..SetAttr::default()
+                    },
+                )
+                .map(drop),
+            false => Ok(()),
+        };
+        let recorded = |fs: &mut _| self.blame.record(fs, None, FileOp::Change(file), touch);
+        if let Err(error) = self.volume.lock_writes().step(recorded) {
+            log::info!("cannot set the time of inode {}: {error}", file.0);
+        }
+        self.writers.expire_attr(file);
+    }
+
+    /// The timer's work.
+    pub fn tick(&self) -> Result<()> {
+        for file in self.late_times.overdue() {
+            self.set_late_time(file);
+        }
+        self.volume.tick()
     }
 
     /// Whether stores through a mapping must arrive before `set`, or they would change its time.
@@ -284,7 +326,11 @@ impl Service {
         let old = self.volume.read().attr(file)?;
         let perm = caller.perm_after(&old, &set, unprivileged, self.writers.any(file))?;
         self.step(caller, FileOp::Change(file), |fs| {
-            fs.set_attr(file, SetAttr { perm, ..set })
+            let attr = fs.set_attr(file, SetAttr { perm, ..set })?;
+            if set.mtime.is_some() {
+                self.late_times.settle(file);
+            }
+            Ok(attr)
         })
         .map(|attr| self.for_kernel(attr))
     }
@@ -313,7 +359,8 @@ impl Service {
             }
         }
         let (done, mut write) = (Cell::new(0), WriteBuffer::new(offset, data));
-        write.keeps_times = origin == Origin::Cache && self.writeback();
+        write.keeps_times =
+            origin == Origin::Cache && (self.writeback() || self.late_times.defer(file));
         let thread = caller.thread().filter(|_| origin != Origin::Cache);
         let yielding = self.volume.listeners.begin_write(data.len());
         if yielding.is_some() {
@@ -358,8 +405,9 @@ impl Service {
                 Seek::Hole => found.unwrap_or(from),
             };
             let data = self.seek(file, hole, Seek::Data)?;
-            self.writers
-                .write_back(file, hole..data.unwrap_or(u64::MAX));
+            let bytes = hole..data.unwrap_or(u64::MAX);
+            self.late_times
+                .during_seek(file, || self.writers.write_back(file, bytes));
             let before = std::mem::replace(&mut found, self.seek(file, from, seek)?);
             if found == before || matches!(seek, Seek::Data) {
                 return Ok(found);
