@@ -17,22 +17,31 @@ pub fn run(report: &mut Report) {
             let (mounts, used) = wear_out(mib);
             let cells =
                 format!("{mib} MiB, worn out | {mounts} | a mean of {used:.1}% of the endurance");
-            report.judge(cells, "≥ 70%", used >= 70.0);
+            report.judge(cells, "≥ 70%", mounts > 0 && used >= 70.0);
         }
     }
     if report.wants("cuts") {
+        let mut cuts = 0;
         let wear = Aged::new(CHIP).count(|scratch| {
             // Which of the three fails depends on where the cut falls.
-            scratch.sh("for n in $(seq 300); do
-                cflashfs mount img mnt -o powercut=3 || continue
+            let script = "for n in $(seq 300); do
+                cflashfs mount img mnt -o powercut=3 2> log || { grep -q 'lost power' log; echo cut; continue; }
                 dd if=/dev/urandom of=mnt/log bs=16k count=1 conv=fsync && exit 1
                 cflashfs umount mnt || true
-            done");
+                grep -q 'lost power' log; echo cut
+            done";
+            cuts = scratch.sh(script).lines().count();
+            scratch.sh("cflashfs check img; cflashfs mount img mnt; date > mnt/log; cflashfs umount mnt");
         });
         let (worst, all) = (wear.worst_block, wear.erases);
-        let cells =
-            format!("each cut at its third operation | 300 | {all} erases, {worst} of one block");
-        report.judge(cells, "≤ 15 of one block", worst <= 15);
+        let cells = format!(
+            "each cut at its third operation | {cuts} | {all} erases, {worst} of one block"
+        );
+        report.judge(
+            cells,
+            "300 cuts, ≤ 15 of one block",
+            cuts == 300 && all > 0 && worst <= 15,
+        );
     }
 }
 
@@ -49,7 +58,10 @@ fn wear_out(mib: usize) -> (u64, f64) {
     ));
     let mut data = vec![0; setting("MOUNT_BYTES", size / 512)];
     let (mut rng, mut mounts) = (fastrand::Rng::with_seed(1), 0);
+    // Each mount writes something, so the chip cannot outlast this many.
+    let most = 2 * u64::from(endurance) * (size / data.len().max(1)) as u64;
     loop {
+        assert!(mounts < most, "the chip has outlived twice its endurance");
         rng.fill(&mut data);
         match short_mount(&scratch.path("img"), &data) {
             Ok(()) => mounts += 1,

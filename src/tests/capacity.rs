@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 use super::full::{content, create, paged, refused};
 use super::random::run;
-use super::rig::{Rig, assert_sound, setting};
+use super::rig::{Rig, assert_sound, at_most, setting};
 use super::workload::{Workload, fill};
 use crate::fs::{Filesystem, InodeId, SetAttr};
 use crate::ftl::{Capacity, Mapping};
@@ -66,7 +66,8 @@ fn stuff(fs: &mut Filesystem, file: InodeId, rng: &mut Rng) {
         let (name, value) = (format!("user.{}", rng.u64(..)), bytes(200, false, rng));
         fs.set_xattr(file, name.as_ref(), Some(&value))
     };
-    while !refused(add()) {}
+    let mut more = at_most(1_000_000);
+    while more() && !refused(add()) {}
 }
 
 fn truncate(fs: &mut Filesystem, file: InodeId, size: usize) -> crate::Result<()> {
@@ -106,7 +107,8 @@ fn an_overwrite_that_is_refused_leaves_the_old_data_and_the_rest_is_committed() 
         );
         assert!(model.len() as u64 > 2 * empty.available, "{}", rig.name());
         let mut refusals = 0;
-        while refusals < 100 {
+        let mut more = at_most(1_000_000);
+        while more() && refusals < 100 {
             let (at, len) = (rng.usize(..model.len() - 5000), rng.usize(1..5000));
             let data = bytes(len, false, &mut rng);
             refusals += u32::from(!write(&mut fs, file, at, &data, &mut model));

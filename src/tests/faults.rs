@@ -2,7 +2,9 @@
 
 use super::model::tree_of;
 use super::random::run;
-use super::rig::{Rig, assert_sound, copy_of, flip_one_in_1024, total, unmount, used_pages};
+use super::rig::{
+    Rig, assert_sound, at_most, copy_of, flip_one_in_1024, total, unmount, used_pages,
+};
 use super::workload::Workload;
 use crate::fs::{FileKind, Filesystem, InodeId, NewFile, SetAttr};
 use crate::ftl::{Mapping, Recovery};
@@ -41,7 +43,8 @@ fn two_percent_of_blocks_bad_from_the_factory_and_as_many_failing_lose_nothing()
                 .fail_block(BlockId(found.unwrap() as u32))
                 .unwrap();
         }
-        while total(fs.chip(), |block| block.bad.into()) < 4 {
+        let mut more = at_most(200);
+        while more() && total(fs.chip(), |block| block.bad.into()) < 4 {
             fs = run(&rig, fs, &mut work, 500);
         }
         let fs = run(&rig, fs, &mut work, 300);
@@ -235,7 +238,9 @@ fn a_chip_that_wears_out_turns_read_only_with_every_file_readable() {
     for mut rig in rigs {
         rig.profile.endurance = if rig.code == "mfc" { 8 } else { 50 };
         let (mut fs, mut work) = (rig.format(), Workload::new(5));
+        let mut more = at_most(1_000_000);
         let error = loop {
+            more();
             if let Err(error) = work.step(&mut fs) {
                 break error;
             }
@@ -277,7 +282,8 @@ fn levelling_moves_cold_data_and_costs_little() {
         });
         fs.write(cold, 0, &vec![1; fs.chip().spec().size() as usize / 2])
             .unwrap();
-        while total(fs.chip(), |block| block.erases) < 200 * 256 {
+        let mut more = at_most(100_000);
+        while more() && total(fs.chip(), |block| block.erases) < 200 * 256 {
             fs.write(hot, 0, &vec![2; 512 << 10])
                 .and(fs.sync())
                 .unwrap();
@@ -317,7 +323,8 @@ fn levelling_lets_no_block_run_ahead_or_stay_behind() {
         let size = (hot_percent + cold_percent) * percent;
         fs.write(file, 0, &vec![1; size as usize]).unwrap();
         let mut pieces: Vec<u64> = (0..hot_percent * percent).step_by(4096).collect();
-        while total(fs.chip(), |block| block.erases) < 80 * u64::from(blocks) {
+        let mut more = at_most(100_000);
+        while more() && total(fs.chip(), |block| block.erases) < 80 * u64::from(blocks) {
             rng.shuffle(&mut pieces);
             for &offset in &pieces {
                 fs.write(file, offset, &[2; 4096]).unwrap();

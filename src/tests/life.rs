@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::model::tree_of;
-use super::rig::{Rig, assert_sound, copy_of, total, unmount, used_pages};
+use super::rig::{Rig, assert_sound, at_most, copy_of, total, unmount, used_pages};
 use super::workload::Workload;
 use crate::fs::{Filesystem, InodeId};
 use crate::ftl::Mapping;
@@ -53,7 +53,9 @@ impl Device {
 
     /// Boots until a write is refused, and holds the chip to an orderly end.
     fn wear_out(&mut self, mut chip: Chip, len: usize) -> Chip {
+        let mut more = at_most(1_000_000);
         let error = loop {
+            more();
             let written;
             (chip, written) = self.boot(chip, len);
             if let Err(error) = written {
@@ -256,7 +258,9 @@ fn a_full_chip_empties_a_block_that_has_failed() {
     };
     let mut fs = device.rig.open(chip).unwrap();
     (0..2000).for_each(|_| device.write(&mut fs, device.cold, 1024).unwrap());
+    let mut more = at_most(100_000);
     let block = loop {
+        more();
         device
             .write(&mut fs, device.cold, 2048)
             .and(fs.sync())
@@ -267,7 +271,8 @@ fn a_full_chip_empties_a_block_that_has_failed() {
     };
     chip = unmount(fs);
     chip.fail_block(block).unwrap();
-    while total(&chip, |block| block.bad.into()) == 0 {
+    let mut more = at_most(10_000);
+    while more() && total(&chip, |block| block.bad.into()) == 0 {
         chip = device.boot(chip, 4000).0;
     }
     chip.disturb(block).unwrap().fill(0);

@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::forge::{Journals, cells, edit_slot, packed_slots};
 use super::mutations::largest_allocation;
-use super::rig::{Rig, assert_sound, copy_of, total, unmount};
+use super::rig::{Rig, assert_sound, at_most, copy_of, total, unmount};
 use crate::compress::{COMMIT_BYTES, RUN_BYTES};
 use crate::fs::{FileKind, Filesystem, InodeId, NewFile};
 use crate::ftl::{Mapping, Recovery};
@@ -75,7 +75,8 @@ fn churn(fs: &mut Filesystem) {
     );
     rng.fill(&mut bytes);
     let file = put(fs, "churn", &bytes);
-    while erases(fs) < end + 3 * u64::from(fs.chip().spec().blocks) {
+    let mut more = at_most(1_000_000);
+    while more() && erases(fs) < end + 3 * u64::from(fs.chip().spec().blocks) {
         let at = rng.usize(..bytes.len() / PAGE) * PAGE;
         rng.fill(&mut bytes[..PAGE]);
         fs.write(file, at as u64, &bytes[..PAGE]).unwrap();

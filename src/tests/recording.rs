@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use fastrand::Rng;
 
 use super::model::{Tree, tree_of};
-use super::rig::{Rig, assert_sound, copy_of, programs, total, unmount};
+use super::rig::{Rig, assert_sound, at_most, copy_of, programs, total, unmount};
 use super::workload::Workload;
 use crate::fs::{FileKind, Filesystem, InodeId, NewFile};
 use crate::ftl::Mapping;
@@ -82,7 +82,8 @@ impl Take<'_> {
     /// Random operations and syncs, until the chip has had `events` more.
     pub fn run(&mut self, events: usize) {
         let end = self.recorded() + events;
-        while self.recorded() < end {
+        let mut more = at_most(1_000_000);
+        while more() && self.recorded() < end {
             self.act(Workload::step);
             if self.work.rng.u8(..5) == 0 {
                 self.sync();

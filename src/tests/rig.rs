@@ -201,3 +201,18 @@ pub fn assert_sound(fs: &Filesystem, context: &str) {
 pub fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
 }
+
+/// The bound of a loop that waits for the code under test. Each call counts a round, and gives
+/// `true`, or fails the test after the last one.
+#[track_caller]
+pub fn at_most(rounds: u64) -> impl FnMut() -> bool {
+    let (place, mut done) = (std::panic::Location::caller(), 0);
+    move || {
+        done += 1;
+        assert!(
+            done <= rounds,
+            "the loop at {place} did not end in {rounds} rounds"
+        );
+        true
+    }
+}

@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use super::recording::{Recording, Take, coverage, filled};
-use super::rig::{Rig, programs, setting, total, unmount};
+use super::rig::{Rig, at_most, programs, setting, total, unmount};
 use super::workload::{Workload, fill};
 use crate::Error;
 use crate::fs::InodeId;
@@ -165,7 +165,8 @@ fn a_block_that_fails(seed: u64) -> Cuts {
             drop(events);
             let chip = take.fs.cache_mut().ftl_mut().chip_mut();
             chip.fail_block(block.unwrap_or(BlockId(0))).unwrap();
-            while total(take.fs.chip(), |block| block.bad.into()) < bad {
+            let mut more = at_most(2000);
+            while more() && total(take.fs.chip(), |block| block.bad.into()) < bad {
                 take.run(10);
             }
         }
@@ -191,7 +192,8 @@ fn clean_remounts(seed: u64) -> Cuts {
     let (chip, mut work) = filled(&rig, 30, seed);
     let mut recording = Recording::until(&rig, chip, &mut work, |mut take| {
         let aged = take.fs.chip().count(Counter::SlotCycles) > 10;
-        while take.recorded() < 500 {
+        let mut more = at_most(1000);
+        while more() && take.recorded() < 500 {
             let events = take.work.rng.usize(1..8);
             take.run(events);
             take = take.remount();
@@ -215,7 +217,8 @@ fn blocks_that_change_their_code(seed: u64) -> Cuts {
         }
         let (mut lent, mut end) = (coded(&take), 0);
         assert!(lent > 1 && total(take.fs.chip(), |block| block.reprograms) > 100);
-        while write(&mut take, file, end..end + 4096, false) {
+        let mut more = at_most(100_000);
+        while more() && write(&mut take, file, end..end + 4096, false) {
             end += 4096;
             assert!(write(&mut take, file, 0..2048, false));
             take.sync();
@@ -234,7 +237,8 @@ fn a_full_chip_that_offers_more_than_it_backs(seed: u64) -> Cuts {
     let mut recording = Recording::until(&rig, chip, &mut work, |mut take| {
         let (mut size, mut refusals) = (take.work.model.node(file).data.len(), 0);
         if size == 0 {
-            while write(&mut take, file, size..size + 4096, true) {
+            let mut more = at_most(100_000);
+            while more() && write(&mut take, file, size..size + 4096, true) {
                 size += 4096;
             }
             assert!(size as u64 > take.fs.usage().capacity / 3);

@@ -7,7 +7,7 @@ use fastrand::Rng;
 
 use super::model::{Tree, tree_without};
 use super::recording::on_all_cores;
-use super::rig::{assert_sound, copy_of, setting, total, unmount};
+use super::rig::{assert_sound, at_most, copy_of, setting, total, unmount};
 use super::workload::fill;
 use crate::Result;
 use crate::fs::{FileKind, Filesystem, InodeId, NewFile};
@@ -92,7 +92,8 @@ fn an_old_image_fills_to_its_old_capacity_and_is_collected_again_and_again() {
         let rounds = setting("CFLASHFS_ROUNDS", 3);
         let (start, blocks) = (erases(&fs), u64::from(fs.chip().spec().blocks));
         for round in 1..=rounds {
-            while erases(&fs) < start + round * blocks {
+            let mut more = at_most(1_000_000);
+            while more() && erases(&fs) < start + round * blocks {
                 let (at, len) = (rng.usize(..bytes.len()), rng.usize(..20_000));
                 let end = bytes.len().min(at + len);
                 fill(&mut bytes[at..end], rng.bool(), &mut rng);
