@@ -4,12 +4,16 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 source integration/tools.sh
 
-need_packages fuse3 fio sqlite3 attr acl rsync e2fsprogs libacl1-dev git linux-libc-dev
+need_packages fakeroot libcap2-bin fuse3 fio sqlite3 attr acl rsync e2fsprogs libacl1-dev git linux-libc-dev
 need_crate pjdfstest@0.2.2 --debug
 need_crate fsx@0.3.2
 
 cargo fmt --check
 cargo check --locked
+cargo check --locked --no-default-features
+cargo check --locked --no-default-features --features cli
+crates=$(cargo tree --locked --no-default-features -e normal,build --prefix none | cut -d ' ' -f 1,2 | sort -u | wc -l)
+[ "$crates" -le 70 ] || { echo "without its features the library needs $crates crates; at most 70 are allowed" >&2; exit 1; }
 cargo clippy --locked --all-targets -- -D warnings
 
 # The tests sync all the time, and what they check does not depend on the host's disk.

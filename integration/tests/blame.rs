@@ -1,6 +1,7 @@
 //! flashstat on a live mount: the files and programs behind the wear, the years, and `--watch`.
 
 use std::fs;
+use std::io::Write;
 
 use serde_json::Value;
 
@@ -182,4 +183,48 @@ fn watch_shows_rates_and_ends_on_q() {
     wait_until("a rate", || frames().contains("iB/s written"));
     scratch.sh("printf q > keys");
     assert_eq!(watch.finish().status, Some(0));
+}
+
+/// The erases of a mount on which `writers` take turns, and its report. A writer is the name of
+/// its file, the bytes that it appends each time, and whether it then syncs.
+fn wear_of(chip: &str, writers: &[(&str, usize, bool)]) -> (f64, Value) {
+    let scratch = Scratch::new();
+    scratch.sh(&format!(
+        "cflashfs format img --size 512M --chip {chip} --sparse; cflashfs mount img mnt -o commit=0,nohostsync"
+    ));
+    let create = |name| fs::File::create(scratch.path("mnt").join(name)).unwrap();
+    let mut files: Vec<_> = writers.iter().map(|writer| create(writer.0)).collect();
+    let (mut rng, mut bytes) = (fastrand::Rng::with_seed(1), vec![0; 1 << 20]);
+    for _ in 0..200 {
+        for (file, &(_, len, syncs)) in files.iter_mut().zip(writers) {
+            rng.fill(&mut bytes[..len]);
+            file.write_all(&bytes[..len]).unwrap();
+            if syncs {
+                file.sync_all().unwrap();
+            }
+        }
+    }
+    scratch.sh("sync mnt");
+    let report = scratch.stats("mnt");
+    (figure(&report, "/life/rate/erases"), report)
+}
+
+#[test]
+fn on_any_cells_a_share_is_the_erases_that_vanish_without_its_writer() {
+    let mut misses = Vec::new();
+    for chip in ["slc-4k", "mlc-8k", "tlc-8k", "qlc-8k"] {
+        for (synced, other) in [
+            (40_000, ("bulk", 100_000, false)),
+            (100, ("bulk", 100_000, false)),
+            (40_000, ("log", 100, true)),
+        ] {
+            let (both, report) = wear_of(chip, &[("file", synced, true), other]);
+            let caused = 1.0 - wear_of(chip, &[other]).0 / both;
+            let share = figure(row(&report, "files", "file"), "/share");
+            let case = format!("{chip}, {synced} beside {other:?}: {share:.2} for {caused:.2}");
+            println!("{case}");
+            misses.extend(((share - caused).abs() > 0.05).then_some(case));
+        }
+    }
+    assert_eq!(misses, [""; 0]);
 }

@@ -146,9 +146,10 @@ fn a_full_host_disk_gives_errors_and_keeps_what_was_synced() {
         scratch.path("inside"),
         "mount -t tmpfs -o size=24M none host; trap 'umount -lq mnt || true' EXIT
          if cflashfs format host/img --size 64M 2> refusal; then exit 1; fi
-         cflashfs format host/img --size 64M --sparse; cflashfs mount host/img mnt
+         cflashfs format host/img --size 64M --sparse; cflashfs mount host/img mnt 2> log
          head -c 4M /dev/urandom | tee want > mnt/kept; sync mnt/kept
-         if head -c 40M /dev/urandom > mnt/large; then exit 1; fi
+         if head -c 40M /dev/urandom > mnt/large 2> errors; then exit 1; fi
+         if sync mnt/large 2>> errors; then exit 1; fi
          cat /dev/zero > host/rest || true
          ls mnt; cflashfs umount mnt || true; cflashfs check host/img; flashstat host/img
          cflashfs mount host/img mnt; cmp want mnt/kept; cflashfs umount mnt
@@ -156,6 +157,9 @@ fn a_full_host_disk_gives_errors_and_keeps_what_was_synced() {
     )
     .unwrap();
     scratch.sh("mkdir host; unshare --mount bash -e inside; grep -q 'choose a smaller --size, or --sparse' refusal");
+    let [errors, log] = ["errors", "log"].map(|name| scratch.sh(&format!("cat {name}")));
+    assert_eq!(errors.matches("Input/output error").count(), 2, "{errors}");
+    assert!(log.contains("the host's disk is full"), "{log}");
 }
 
 #[test]

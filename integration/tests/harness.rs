@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use cflashfs::fuse::table;
 use nix::sys::signal::{Signal, kill, killpg};
+use nix::sys::statfs::{FUSE_SUPER_MAGIC, statfs};
 use nix::unistd::Pid;
 use serde_json::Value;
 use tempfile::TempDir;
@@ -112,7 +113,9 @@ impl Scratch {
         wait_until("the mount", || {
             table::mount_on(&self.path("mnt"))
                 .unwrap()
-                .is_some_and(|mount| !mount.is_dead())
+                // A dead mount may be cleared meanwhile, and then the bare folder answers.
+                .and_then(|mount| statfs(&mount.dir).ok())
+                .is_some_and(|found| found.filesystem_type() == FUSE_SUPER_MAGIC)
         });
         daemon
     }

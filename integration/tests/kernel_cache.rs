@@ -1,11 +1,11 @@
 //! The kernel's cache of a file and the daemon's bytes agree, and the cache serves what it can.
 
 use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::UNIX_EPOCH;
 
-use crate::harness::{Scratch, figure};
+use crate::harness::{Scratch, figure, wait_until};
 use crate::system::Mapping;
 
 fn open(scratch: &Scratch, flags: i32) -> File {
@@ -41,6 +41,71 @@ fn cp_finds_the_bytes_that_only_the_kernel_has() {
             "{options}"
         );
     }
+}
+
+#[test]
+fn tar_finds_the_bytes_of_an_open_file_that_had_no_blocks() {
+    for options in ["defaults", "writeback", "blkdev"] {
+        for (made_before, mapped) in [(false, true), (true, true), (false, false), (true, false)] {
+            let case = format!("{options}, made before: {made_before}, mapped: {mapped}");
+            let scratch = Scratch::new();
+            scratch.sh(&format!(
+                "cflashfs format img --size 16M --sparse; cflashfs mount img mnt -o {options}"
+            ));
+            if made_before {
+                // The kernel caches this answer.
+                scratch.sh("truncate -s 200000 mnt/file; touch -d @1 mnt/file; stat mnt/file");
+            }
+            let (file, bytes) = (open(&scratch, 0), vec![7; 200_000]);
+            if !made_before && mapped {
+                file.set_len(200_000).unwrap();
+            }
+            let mapping = Mapping::new(&file, bytes.len()).unwrap();
+            match mapped {
+                true => mapping.store(0, &bytes),
+                false => file.write_all_at(&bytes, 0).unwrap(),
+            }
+            scratch.sh("tar -cSf all.tar -C mnt file; tar -xf all.tar");
+            assert!(fs::read(scratch.path("file")).unwrap() == bytes, "{case}");
+            file.sync_all().unwrap();
+            assert!(file.metadata().unwrap().mtime() > 1, "{case}");
+            drop((mapping, file));
+            scratch.sh(": > mnt/empty; truncate -s 1M mnt/hole; : <> mnt/hole");
+            wait_until("the true counts of blocks", || {
+                scratch.sh("stat -c %b mnt/file mnt/empty mnt/hole") == "392\n0\n0\n"
+            });
+        }
+    }
+}
+
+#[test]
+fn stores_that_msync_refuses_are_read_no_more() {
+    let scratch = Scratch::mounted("--size 16M --chip slc-2k --capacity 3x");
+    let (file, mut bytes) = (open(&scratch, 0), vec![0; 1 << 20]);
+    file.set_len(32 << 20).unwrap();
+    let (mapping, mut rng) = (
+        Mapping::new(&file, 32 << 20).unwrap(),
+        fastrand::Rng::with_seed(1),
+    );
+    let refused = (0..32).find_map(|mib| {
+        rng.fill(&mut bytes);
+        mapping.store(mib << 20, &bytes);
+        mapping.sync().err().map(|error| (mib << 20, error.kind()))
+    });
+    let (at, error) = refused.unwrap();
+    assert_eq!(error, std::io::ErrorKind::StorageFull);
+    // O_DIRECT reads pass the kernel's cache by, and so give what the daemon has.
+    let mut stored = crate::system::aligned(&bytes);
+    open(&scratch, libc::O_DIRECT)
+        .read_exact_at(&mut stored, at as u64)
+        .unwrap();
+    assert!(stored[..] != bytes[..]);
+    wait_until("the refused bytes to go", || {
+        mapping.load(at, 1 << 20) == stored[..]
+    });
+    drop((mapping, file));
+    scratch.remount();
+    assert!(fs::read(scratch.path("mnt/file")).unwrap()[at..][..1 << 20] == stored[..]);
 }
 
 #[test]

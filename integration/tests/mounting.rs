@@ -99,3 +99,72 @@ fn mount_8_fakes_remounts_and_is_sloppy_as_its_manual_says() {
         "none\nnone\nrw,noatime\nro,nosuid,noatime\nkept\nrw,nosuid,noatime\nro,nodev,noatime\n"
     );
 }
+
+#[test]
+fn mount_a_twice_mounts_once_whatever_the_path_holds() {
+    let said = with_mount_8(
+        &Scratch::new(),
+        r#"for name in 100%41 'a b#,"$x\' $'\xff%\n' "it's;*"; do for options in defaults blkdev; do
+            mv img "$name"; path=$(printf %s "$PWD/$name" | od -An -vto1 | tr -d '\n' | tr ' ' '\\')
+            echo "$path $PWD/mnt fuse.cflashfs $options" > fstab
+            mount -a -T fstab; mount -a -T fstab; mount -o remount,ro mnt
+            grep -c " $PWD/mnt " /proc/self/mountinfo; cflashfs umount "$name"; mv "$name" img
+        done; done"#,
+    );
+    assert_eq!(said, "1\n".repeat(8));
+}
+
+#[test]
+fn the_helper_exits_as_mount_8_does() {
+    let said = with_mount_8(
+        &Scratch::new(),
+        "status() { \"$@\" 2> /dev/null && echo 0 || echo $?; }
+         echo text > other; ln -s $(which cflashfs) mount.cflashfs
+         status mount -t fuse.cflashfs other mnt
+         status mount -t fuse.cflashfs img mnt -o unheard_of
+         status mount -t fuse.cflashfs img mnt -o size=1G
+         status ./mount.cflashfs other mnt
+         status ./mount.cflashfs img
+         status mount -t fuse.cflashfs img mnt
+         status mount -t fuse.cflashfs img mnt
+         status mount -o remount,cache_pages=7 mnt",
+    );
+    assert_eq!(said, "32\n32\n32\n32\n1\n0\n32\n32\n");
+}
+
+#[test]
+fn blkdev_warns_on_a_kernel_that_does_not_pass_sync_on() {
+    let scratch = Scratch::new();
+    scratch.sh("cflashfs format img --size 16M");
+    for (options, warns) in [("blkdev", true), ("defaults", false)] {
+        let said = scratch.sh(&format!(
+            "setarch --uname-2.6 cflashfs mount img mnt -o {options} 2>&1; cflashfs umount mnt"
+        ));
+        assert_eq!(said.contains("Linux before 6.18"), warns, "{said}");
+    }
+}
+
+#[test]
+fn every_thread_of_the_daemon_is_an_io_flusher_if_it_may_be() {
+    const PF_MEMALLOC_NOIO: u32 = 0x8_0000;
+    const CAP_SYS_RESOURCE: u32 = 24;
+    let scratch = Scratch::new();
+    scratch.sh("cflashfs format img --size 16M");
+    let daemon = scratch.start_daemon("defaults");
+    let found = scratch.sh(&format!(
+        "seq 999999 > mnt/file; cd /proc/{}
+         may=$((0x$(sed -n 's/^CapEff:\\s*//p' status) >> {CAP_SYS_RESOURCE} & 1))
+         for flags in $(cut -d ' ' -f 9 task/*/stat); do echo $((!!(flags & {PF_MEMALLOC_NOIO}) == may)); done | sort -u",
+        daemon.pid()
+    ));
+    assert_eq!(found, "1\n");
+}
+
+#[test]
+fn umount_waits_while_the_mount_lives_on_out_of_sight() {
+    let scratch = Scratch::mounted("--size 16M");
+    let said = scratch.sh("echo kept > mnt/file; mkdir second; mount --bind mnt second
+         exec 3< second/file; umount --lazy second; sleep 2.5 & exec 3<&-
+         cflashfs umount mnt 2>&1; flock --nonblock img true");
+    assert!(said.contains("waiting until"), "{said}");
+}

@@ -37,6 +37,17 @@ fn the_walk_through_gives_what_it_shows() {
     let plot = fs::read_to_string(scratch.path("xor/replay-erases.svg")).unwrap();
     assert!(plot.contains("xor:depth=3"));
 
+    let report = scratch.stats("xor/xor.img");
+    assert_eq!(
+        [&report["code"], &report["code_spec"]],
+        ["xor", "xor:depth=3"]
+    );
+    assert!(
+        scratch
+            .sh("flashstat xor/xor.img")
+            .contains("code xor:depth=3")
+    );
+
     // The header counts the pages that were read.
     let cells = "tail -c +4097 xor/xor.img | cksum";
     let before = scratch.sh(cells);

@@ -190,6 +190,25 @@ fn a_handle_opens_its_file_after_a_remount_until_that_is_removed() {
 }
 
 #[test]
+fn an_overlay_mounts_on_an_upper_layer_that_files_have_filled() {
+    for flags in ["--capacity 3x", ""] {
+        let scratch = Scratch::mounted(&format!("--size 16M --chip slc-2k {flags}"));
+        scratch.sh("mkdir lower mnt/upper mnt/work");
+        let layers = "-t overlay overlay -o lowerdir=lower,upperdir=mnt/upper,workdir=mnt/work";
+        let overlay = scratch.mount_other(layers, "root");
+        scratch.fails("head -c 20M /dev/urandom > root/large", 1, "No space left");
+        for bytes in [700, 50] {
+            let fill = format!("head -c 2M /dev/urandom | split -a 5 -b {bytes} - root/{bytes}-");
+            scratch.fails(&fill, 1, "No space left");
+        }
+        drop(overlay);
+        scratch.remount();
+        let _overlay = scratch.mount_other(layers, "root");
+        scratch.sh("rm root/large; head -c 1M /dev/urandom > root/new");
+    }
+}
+
+#[test]
 fn changes_under_an_overlay_survive_a_remount() {
     let scratch = Scratch::mounted("--size 16M");
     scratch.sh("mkdir -p lower/dir lower/emptied root mnt/upper mnt/work; for name in edited moved removed dir/inner emptied/old; do echo $name > lower/$name; done; chmod 4755 lower/edited");

@@ -109,6 +109,10 @@ impl Mapping {
         }
     }
 
+    pub fn sync(&self) -> std::io::Result<()> {
+        self.0.flush()
+    }
+
     pub fn load(&self, at: usize, len: usize) -> Vec<u8> {
         assert!(at + len <= self.0.len());
         // SAFETY: the range is within the mapping, and the test changes no file meanwhile.

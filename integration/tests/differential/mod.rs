@@ -33,6 +33,22 @@ const USERS: [User; 4] = [
     },
 ];
 const CALLS: usize = 2500;
+/// The programs that skip what they take for holes. Each copies `$from` to `$to`.
+const COPIERS: [&str; 3] = [
+    "mkdir $to; tar -cS -C $from . | tar -x -C $to",
+    "cp -RP --sparse=always $from $to",
+    "rsync -qrS $from/ $to",
+];
+
+/// Copies both trees while their files are open. The first copier may make the kernel write back.
+fn compare_copies(scratch: &Scratch, copier: &str) -> [String; 2] {
+    ["mnt", "ext4"].map(|from| {
+        let sums = "find . -type f -exec cksum {} + | sort";
+        scratch.sh(&format!(
+            "from={from} to=copy; rm -rf $to; {copier}; cd $to; {sums}"
+        ))
+    })
+}
 
 fn compare(seed: u64, options: &str) {
     let scratch = Scratch::new();
@@ -43,8 +59,10 @@ fn compare(seed: u64, options: &str) {
     scratch.sh("rmdir ext4/lost+found; for top in mnt ext4; do mkdir $top/d $top/e; chgrp 2000 $top/e; chmod 777 $top $top/d; chmod 3777 $top/e; done");
     let mut sides = ["mnt", "ext4"].map(|dir| Side::new(scratch.path(dir)));
     let (mut rng, mut history, mut succeeded) = (Rng::with_seed(seed), Vec::new(), 0);
+    let (mut copies, mut copiers) = (0, COPIERS.iter().cycle());
     for step in 0..CALLS {
         let (user, call) = (USERS[rng.usize(..USERS.len())], Call::random(&mut rng));
+        let hollow = sides[1].fills_a_hollow_file(&call);
         let [own, ext4] = user.run(|| sides.each_mut().map(|side| side.make(&call)));
         history.push(format!("{step}: user {} {call:?} = {ext4:?}", user.uid));
         let context = || {
@@ -55,6 +73,12 @@ fn compare(seed: u64, options: &str) {
         };
         assert!(own == ext4, "the mount gave {own:?}; {}", context());
         succeeded += usize::from(own.is_ok());
+        if hollow && own.is_ok() && copies <= step / 200 || step % 700 == 699 {
+            let copier = copiers.next().unwrap();
+            let [own, ext4] = compare_copies(&scratch, copier);
+            assert_eq!(own, ext4, "{copier}; {}", context());
+            copies += 1;
+        }
         // Reading all the time would hide what the kernel has not cached.
         let content = rng.u8(..20) == 0;
         let [own, ext4] = sides.each_ref().map(|side| side.tree(content));
@@ -65,6 +89,7 @@ fn compare(seed: u64, options: &str) {
             context()
         );
     }
+    assert!(copies >= 2 * COPIERS.len(), "only {copies} copies");
     assert!(succeeded > CALLS / 3, "only {succeeded} calls succeeded");
     sides.iter_mut().for_each(Side::close_all);
     scratch.sh(&format!("cflashfs umount mnt; cflashfs check img; {mount}"));

@@ -162,6 +162,15 @@ impl Side {
         }
     }
 
+    /// Whether a call writes to an open file that has no blocks.
+    pub fn fills_a_hollow_file(&self, call: &Call) -> bool {
+        let Call::OnFile(slot, FileCall::Store(..) | FileCall::Write(..)) = *call else {
+            return false;
+        };
+        let stat = self.slots[slot].as_ref().map(|open| open.file.metadata());
+        stat.is_some_and(|stat| stat.is_ok_and(|it| it.blocks() == 0 && it.nlink() > 0))
+    }
+
     pub fn close_all(&mut self) {
         self.slots = Default::default();
     }
