@@ -107,7 +107,7 @@ fn writes(s: &Snapshot) -> Vec<String> {
     let factors = s.write_amplification.zip(s.erase_amplification);
     let amplification = factors.map(|factors| {
         let [programmed, erased] = [factors.0, factors.1].map(real);
-        format!("amplification {programmed}× in whole pages, {erased}× in erases")
+        format!("amplification {programmed}× in programs, {erased}× in erases")
     });
     let packing = Some(&s.compression).filter(|packing| packing.is_on());
     let compression = packing.and_then(|packing| {
