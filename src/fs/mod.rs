@@ -24,7 +24,6 @@ mod txn;
 mod types;
 mod xattr;
 
-use std::path::Path;
 use std::time::SystemTime;
 
 use lru::LruCache;
@@ -34,7 +33,7 @@ use rustc_hash::{FxBuildHasher, FxHashSet};
 use crate::cache::{Cache, CacheConfig};
 use crate::error::Damage;
 use crate::ftl::{Ftl, LogicalPage, Plan, Recovery};
-use crate::nand::{Access, Chip, Device};
+use crate::nand::{Chip, Device};
 use crate::slot::Page;
 use crate::{Error, Result};
 pub use check::{Problem, Report};
@@ -70,24 +69,6 @@ pub struct Filesystem {
 }
 
 impl Filesystem {
-    /// Opens an image for reading and writing, as its only user.
-    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        Self::open_chip(
-            Chip::open(path.as_ref(), Access::Write)?,
-            CacheConfig::default(),
-            Recovery::Strict,
-        )
-    }
-
-    /// Opens an image without ever changing it.
-    pub fn open_read_only(path: impl AsRef<Path>) -> Result<Self> {
-        Self::open_chip(
-            Chip::open(path.as_ref(), Access::Read)?,
-            CacheConfig::default(),
-            Recovery::Strict,
-        )
-    }
-
     /// Makes every change so far durable, all at once.
     pub fn sync(&mut self) -> Result<()> {
         self.cache.commit()

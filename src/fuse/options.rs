@@ -11,7 +11,7 @@ use nix::mount::MsFlags;
 use crate::cache::{CacheConfig, Merge};
 use crate::fs::Filesystem;
 use crate::ftl::Recovery;
-use crate::nand::{Access, Chip};
+use crate::nand::Access;
 
 /// One of cflashfs's own options. The parser, the help and the errors all read this table.
 struct Known {
@@ -303,17 +303,23 @@ impl MountOptions {
 
     /// Opens an image as these options ask.
     pub(crate) fn open(&self, image: &Path) -> crate::Result<Filesystem> {
-        let mut chip = Chip::open(
-            image,
-            if self.read_only {
-                Access::Read
-            } else {
-                Access::Write
-            },
-        )?;
-        chip.set_host_sync(self.host_sync);
-        if let Some(nth) = self.power_cut {
-            chip.cut_power_at(nth, nth);
+        let access = if self.read_only {
+            Access::Read
+        } else {
+            Access::Write
+        };
+        let mut chip = crate::image::open_device(image, access)?;
+        match (chip.emulator_mut(), self.power_cut) {
+            (Some(chip), cut) => {
+                chip.set_host_sync(self.host_sync);
+                cut.inspect(|&nth| chip.cut_power_at(nth, nth));
+            }
+            (None, Some(_)) => {
+                return Err(crate::Error::Invalid(
+                    "powercut needs an image, not a real chip".into(),
+                ));
+            }
+            (None, None) => {}
         }
         let mut fs = Filesystem::open_chip(chip, self.cache.clone(), Recovery::Strict)?;
         // From the kernel's entropy, as a board's clock may read the same at every boot.

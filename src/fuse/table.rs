@@ -11,7 +11,7 @@ use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 
 use super::loop_device::backing_file;
-use crate::nand::lock;
+use crate::nand::{Mtd, lock};
 use crate::{Error, Result};
 
 pub(super) const SUBTYPE: &str = "cflashfs";
@@ -102,6 +102,13 @@ pub fn mounts() -> Result<Vec<Mount>> {
 
 /// A path without links or dots. Unlike `canonicalize`, it works on a mount whose daemon is dead.
 pub fn real_path(path: &Path) -> Result<PathBuf> {
+    let text = path.as_os_str().as_bytes();
+    if (text.starts_with(b"mtd:") || text.starts_with(b"/dev/mtd"))
+        && !path.exists()
+        && let Some(node) = Mtd::find(path)?
+    {
+        return Ok(node);
+    }
     let mut path: PathBuf = std::path::absolute(path)
         .map_err(Error::host(path))?
         .components()
@@ -161,7 +168,9 @@ pub fn clear_mount_point(dir: &Path, image: &Path) -> Result<()> {
 /// flushing it after `umount`, this waits for that.
 pub fn image_for(path: &Path) -> Result<PathBuf> {
     let (real, mounts) = (real_path(path)?, mounts()?);
-    if !real.is_file() {
+    let device = !real.is_dir() && Mtd::find(&real)?.is_some();
+    let path = if device { &real } else { path };
+    if !real.is_file() && !device {
         let within = mounts
             .into_iter()
             .filter(|mount| real.starts_with(&mount.dir))

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempPath;
 
+use super::device::Target;
 use crate::compress::Compression;
 use crate::fs::Filesystem;
 use crate::ftl::{Choices, Mapping, Plan};
@@ -65,6 +66,10 @@ impl FormatOptions {
     pub fn plan(&self) -> Result<Plan> {
         let mut profile = Profile::load(&self.chip)?;
         profile.endurance = self.endurance.unwrap_or(profile.endurance);
+        self.plan_for(&profile)
+    }
+
+    pub(super) fn plan_for(&self, profile: &Profile) -> Result<Plan> {
         let capacity = self.capacity.as_deref().map(str::parse).transpose();
         let choices = Choices {
             coding: self.code.parse().map_err(Error::Invalid)?,
@@ -73,7 +78,7 @@ impl FormatOptions {
             capacity: capacity.map_err(Error::Invalid)?,
             bad_blocks: self.bad_blocks.clone(),
         };
-        Plan::with(&profile, self.size, &choices)
+        Plan::with(profile, self.size, &choices)
     }
 }
 
@@ -175,17 +180,23 @@ impl NewImage {
     }
 }
 
+/// Does what [`Filesystem::format`] does, and says what it made.
+pub fn format(path: &Path, options: &FormatOptions) -> Result<Plan> {
+    if let Some(target) = Target::open(path, options)? {
+        let (chip, plan) = target.wipe()?;
+        Filesystem::format_chip(chip, &plan, Default::default(), None)?.close()?;
+        return Ok(plan);
+    }
+    let plan = options.plan()?;
+    let (image, chip) = NewImage::create(path, plan.spec.clone(), options.sparse, options.force)?;
+    Filesystem::format_chip(chip, &plan, Default::default(), None)?.close()?;
+    image.finish().map(|()| plan)
+}
+
 impl Filesystem {
-    /// Makes an image with an empty filesystem, whose root belongs to the calling user.
+    /// Makes an image with an empty filesystem, whose root belongs to the calling user. A path
+    /// such as `/dev/mtd3` or `mtd:data` formats that real chip.
     pub fn format(path: impl AsRef<Path>, options: &FormatOptions) -> Result<()> {
-        let plan = options.plan()?;
-        let (image, chip) = NewImage::create(
-            path.as_ref(),
-            plan.spec.clone(),
-            options.sparse,
-            options.force,
-        )?;
-        Self::format_chip(chip, &plan, Default::default(), None)?.close()?;
-        image.finish()
+        format(path.as_ref(), options).map(drop)
     }
 }

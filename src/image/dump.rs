@@ -4,7 +4,7 @@
 
 use super::Observer;
 use crate::Result;
-use crate::nand::{BlockId, Chip};
+use crate::nand::{BlockId, Chip, Device};
 
 /// What a dump has for a bad block, in nanddump's words.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -51,4 +51,14 @@ pub fn dump(
         write(&bytes)?;
     }
     Ok(bad_blocks)
+}
+
+/// Gives `write` what `nandwrite` should put on a chip with any bad blocks, and returns the number
+/// of blocks in it.
+pub fn dump_for_nandwrite(
+    chip: &dyn Device,
+    write: &mut dyn FnMut(&[u8]) -> Result<()>,
+) -> Result<usize> {
+    let mut bits = |cells: &[u8]| write(&cells.iter().map(|charge| !charge).collect::<Vec<_>>());
+    crate::ftl::export(chip, &mut bits)
 }

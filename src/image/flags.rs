@@ -48,7 +48,7 @@ pub struct FormatFlags {
     /// Claim the host's disk space only as blocks are used
     #[arg(long)]
     sparse: bool,
-    /// Replace a file that exists
+    /// Replace a file that exists, or erase what a real chip holds
     #[arg(long)]
     force: bool,
 }

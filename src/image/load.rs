@@ -11,7 +11,7 @@ use crate::bytes::is_zero;
 use crate::ftl::{Ftl, Label, Recovery, recorded_bad_blocks};
 use crate::image::NewImage;
 use crate::nand::{BlockId, Cause, Chip, ChipSpec, MARKER_BYTES, Profile};
-use crate::slot::{LABEL_MAGIC, LabelPages, StoredLabel};
+use crate::slot::{LABEL_MAGIC, LabelPages, Recipe, StoredLabel};
 use crate::text::printable;
 use crate::{Error, Result};
 
@@ -116,7 +116,10 @@ fn program_block(chip: &mut Chip, block: BlockId, cells: &[u8]) -> Result<()> {
 
 fn make_bad(chip: &mut Chip, label: &Label, block: BlockId) -> Result<()> {
     // In version 1 a mark would overwrite the first page's tag.
-    match label.recipe.has_marker() || is_zero(&chip.peek(block, 0..chip.profile().raw_page())?) {
+    // Behind a controller it would erase what the block may still hold.
+    match matches!(label.recipe, Recipe::Host(_))
+        || is_zero(&chip.peek(block, 0..chip.profile().raw_page())?)
+    {
         true => chip.mark_factory_bad(block),
         false => chip.fail_block(block),
     }

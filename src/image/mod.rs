@@ -2,6 +2,7 @@
 
 mod create;
 pub(crate) mod cursor;
+mod device;
 mod dump;
 #[cfg(feature = "cli")]
 mod flags;
@@ -17,8 +18,9 @@ pub(crate) mod source;
 mod unpack;
 pub(crate) mod xattr;
 
-pub use create::{FormatOptions, NewImage, follow};
-pub use dump::{BadBlocks, dump};
+pub use create::{FormatOptions, NewImage, follow, format};
+pub use device::open_device;
+pub use dump::{BadBlocks, dump, dump_for_nandwrite};
 #[cfg(feature = "cli")]
 pub use flags::{ChipFlags, FormatFlags};
 pub use inject::{Faults, inject, parse_age};

@@ -10,12 +10,13 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use super::cursor::{Cursor, host_id};
+use super::device::Target;
 use super::room::{Search, resized};
 use super::source::{Source, Step, Tree};
 use super::{CHUNK, NewImage, Observer, follow, pieces};
 use crate::fs::{capacity, join_time};
 use crate::ftl::Plan;
-use crate::nand::{Chip, ChipSpec, Profile};
+use crate::nand::{Chip, ChipSpec, Device, Profile};
 use crate::text::printable;
 use crate::{Error, FileKind, Filesystem, FormatOptions, InodeId, Result};
 
@@ -42,6 +43,9 @@ pub fn pack(
     epoch: Option<SystemTime>,
     observer: &mut dyn Observer,
 ) -> Result<(Plan, usize)> {
+    if let Some(target) = Target::open(image, options)? {
+        return pack_on_device(dir, image, target, epoch, observer);
+    }
     let largest = ChipSpec::max_size(&Profile::load(&options.chip)?);
     // A size below the smallest chip's is too small like any other. Other faults come first.
     let flawless = FormatOptions {
@@ -81,6 +85,34 @@ pub fn pack(
         rehearse,
     };
     Err(Error::Invalid(search.advice(&printable(dir.as_os_str()))?))
+}
+
+/// A real chip has one size, and is left as it was if a rehearsal shows that the tree is too large.
+fn pack_on_device(
+    dir: &Path,
+    image: &Path,
+    target: Target,
+    epoch: Option<SystemTime>,
+    observer: &mut dyn Observer,
+) -> Result<(Plan, usize)> {
+    let tree = &Tree::scan(dir, None, epoch, observer)?;
+    let mut packer = Packer {
+        dir,
+        image,
+        tree,
+        epoch,
+        observer,
+    };
+    if overcommitted(&target.plan) || packer.rehearse(&target.plan)?.is_some() {
+        let (chip, plan) = target.wipe()?;
+        if let Some(fs) = packer.fill_if_it_fits(chip, &plan, true)? {
+            return fs.close().map(|()| (plan, tree.files.len()));
+        }
+    }
+    let [dir, device] = [dir, image].map(|path| printable(path.as_os_str()));
+    Err(Error::Invalid(format!(
+        "{dir} does not fit on {device}; if its files compress, --capacity 2x counts on that"
+    )))
 }
 
 /// Whether it offers more than the chip holds of data that does not compress.
@@ -125,7 +157,7 @@ impl Packer<'_> {
 
     fn fill_if_it_fits(
         &mut self,
-        chip: Chip,
+        chip: impl Into<Box<dyn Device>>,
         plan: &Plan,
         with_data: bool,
     ) -> Result<Option<Filesystem>> {
@@ -133,11 +165,16 @@ impl Packer<'_> {
             return Ok(None);
         }
         let cursor = with_data.then(|| Cursor::new(self.dir)).transpose()?;
-        unless_full(self.fill(chip, plan, cursor))
+        unless_full(self.fill(chip.into(), plan, cursor))
     }
 
     /// Formats `chip` and puts the tree on it. Without a cursor, no data is read.
-    fn fill(&mut self, chip: Chip, plan: &Plan, mut at: Option<Cursor>) -> Result<Filesystem> {
+    fn fill(
+        &mut self,
+        chip: Box<dyn Device>,
+        plan: &Plan,
+        mut at: Option<Cursor>,
+    ) -> Result<Filesystem> {
         let Tree { files, steps } = self.tree;
         let mut fs = Filesystem::format_chip(chip, plan, Default::default(), self.epoch)?;
         // At once, so that no stale page tells who ran the command.

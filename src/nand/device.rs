@@ -3,7 +3,7 @@
 //! # What the FTL promises
 //!
 //! Between two erases, a block's pages have their first programs in rising order, and none has
-//! more than the spec allows. Only [`Device::invalidate`] goes beyond that.
+//! more than the spec allows. Only [`Device::reprogram`] goes beyond that.
 //!
 //! # What a power cut may damage
 //!
@@ -11,7 +11,8 @@
 //! - A cut program leaves its own cells anywhere between old and new. It may also harm the earlier
 //!   pages that share those cells, which `Profile::first_sharer` names.
 //! - A cut erase leaves every page of its block anywhere between old and blank.
-//! - Such a *torn* page may read as blank, as whole, or as neither.
+//! - Such a *torn* page may read as blank, as whole, or as neither. Behind a controller, it may
+//!   also read differently each time, until it is programmed again or erased.
 //!
 //! Nothing else changes.
 
@@ -21,6 +22,7 @@ use std::ops::Deref;
 
 use super::{BlockId, Cause, ChipError, ChipSpec, Meter, PageAddr, Profile};
 use crate::Result;
+use crate::bytes::is_zero;
 
 /// How a device is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,14 +69,15 @@ pub trait Device: Meter + Any + Send + Sync {
     /// Programs parts of a page in one operation. `cause` is only for the meter.
     fn program_spans(&mut self, at: PageAddr, spans: &[Span<'_>], cause: Cause) -> Result<()>;
 
-    /// Charges a page's data area from byte `from` on, whatever programs it has had. That part
-    /// then neither holds anything nor looks blank.
-    fn invalidate(&mut self, at: PageAddr, from: usize) -> Result<()>;
+    /// Adds charge to part of a page's data area, whatever programs the page has had. The FTL uses
+    /// it to finish a program that a cut may have torn, and to spoil a page for good.
+    fn reprogram(&mut self, at: PageAddr, span: Span<'_>) -> Result<()>;
 
     fn erase(&mut self, block: BlockId) -> Result<()>;
 
     fn is_marked_bad(&self, block: BlockId) -> Result<bool>;
 
+    /// Behind a controller, this may erase the block.
     fn mark_bad(&mut self, block: BlockId) -> Result<()>;
 
     /// Returns once every operation so far would survive a cut.
@@ -121,6 +124,22 @@ impl dyn Device {
     /// Fails once the power is cut.
     pub fn check_power(&self) -> Result<(), ChipError> {
         self.status().map(drop)
+    }
+
+    /// Charges a page's data area from byte `offset` on. That part then neither holds anything
+    /// nor looks blank.
+    pub fn invalidate(&mut self, at: PageAddr, offset: usize) -> Result<()> {
+        let cells = &vec![0xFF; self.profile().page_size - offset];
+        self.reprogram(at, Span { offset, cells })
+    }
+
+    /// Whether a page shows no charge. A controller's free spare bytes have no ECC, and do not count.
+    pub fn is_blank(&self, at: PageAddr) -> Result<bool> {
+        let (page, profile) = (self.read(at)?, self.profile());
+        Ok(is_zero(match profile.has_controller() {
+            true => &page[..profile.page_size],
+            false => &page,
+        }))
     }
 
     /// Programs a page from its start.

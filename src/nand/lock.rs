@@ -1,16 +1,17 @@
-//! One writer for each image.
+//! One writer for each image or device.
 //!
 //! `flock` guards the image. Its holder also keeps a record lock, the busy mark, until it
 //! starts to close. So a newcomer can tell a daemon at work, and give up, from one that is
 //! flushing after `umount`, and wait.
 
+use std::any::Any;
 use std::fs::{File, TryLockError};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use nix::fcntl::{FcntlArg, fcntl};
 
-use super::Device;
+use super::{Device, Mtd};
 use crate::{Error, Result};
 
 /// How long a daemon may take to notice that it was unmounted.
@@ -77,7 +78,10 @@ pub fn wait_until_free(path: &Path, readers_too: bool) -> Result<()> {
 
 impl dyn Device {
     fn locked_file(&self) -> Option<&File> {
-        self.emulator()?.locked_file()
+        match (self as &dyn Any).downcast_ref::<Mtd>() {
+            Some(mtd) => Some(mtd.locked_file()),
+            None => self.emulator()?.locked_file(),
+        }
     }
 
     /// Tells other programs to wait for the device, and not to give up.

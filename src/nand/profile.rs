@@ -6,7 +6,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::{CellKind, PageSide, Rows};
+use super::{Bch, CellKind, PageSide, Rows};
 use crate::{Error, Result, text};
 
 macro_rules! profiles {
@@ -16,7 +16,7 @@ macro_rules! profiles {
 }
 
 /// Each name with its TOML.
-const BUILT_IN: [(&str, &str); 10] = profiles![
+const BUILT_IN: [(&str, &str); 11] = profiles![
     "slc-4k",
     "slc-2k",
     "mlc-8k",
@@ -26,7 +26,8 @@ const BUILT_IN: [(&str, &str); 10] = profiles![
     "mt29f2g08",
     "mx30lf1g18",
     "tc58nvg2s0h",
-    "h27ucg8t2m"
+    "h27ucg8t2m",
+    "mtd-2k"
 ];
 const FILE_LIMIT: u64 = 64 << 10;
 
@@ -69,6 +70,17 @@ pub enum BadMark {
     Last,
 }
 
+/// Who corrects a chip's errors.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum EccOwner {
+    /// cflashfs, which has the spare areas to itself.
+    #[default]
+    Host,
+    /// The chip's controller, as under Linux. It leaves few spare bytes, or none.
+    Controller,
+}
+
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
@@ -90,7 +102,12 @@ pub struct Profile {
     /// How far apart the pages that share cells are; see [`Rows`]. Without it they are neighbours.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pair_distance: Option<u32>,
-    /// The wrong cells that the host must correct in each `ecc_step` bytes.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub ecc: EccOwner,
+    /// The spare bytes that a controller leaves to the filesystem. Its ECC does not cover them.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub free_spare: usize,
+    /// The wrong cells that must be corrected in each `ecc_step` bytes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ecc_bits: Option<usize>,
     /// 512 if it is not given.
@@ -102,6 +119,15 @@ pub struct Profile {
     pub program_limit: u8,
     /// The erases that every block is sure to survive.
     pub endurance: u32,
+    /// The wrong bits for each bit read, in a new block. Without it, reads have no errors.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error_rate_new: Option<f64>,
+    /// The same at the block's endurance.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error_rate_worn: Option<f64>,
+    /// The reads of a block that double its error rate.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub disturb_reads: Option<u32>,
     pub read_us: f64,
     pub program_us: f64,
     pub erase_us: f64,
@@ -269,6 +295,33 @@ impl Profile {
             );
             need(ecc.is_supported(), "ecc_bits", &bits, &range)?;
         }
+        let (free, range) = (self.free_spare, "0, unless ecc is \"controller\"");
+        need(
+            free == 0 || self.has_controller(),
+            "free_spare",
+            &free,
+            range,
+        )?;
+        let fits = !self.has_controller() || self.controller_ecc().is_some();
+        let range = "small enough to leave the spare area room for the mark and the ECC's parity";
+        need(fits, "free_spare", &free, range)?;
+        let (new, worn) = (self.error_rate_new, self.error_rate_worn);
+        for (key, rate) in [("error_rate_new", new), ("error_rate_worn", worn)] {
+            if let Some(rate) = rate {
+                need(
+                    (1e-15..=0.01).contains(&rate),
+                    key,
+                    &rate,
+                    "from 1e-15 to 0.01",
+                )?;
+                need(new <= Some(rate), key, &rate, "at least error_rate_new")?;
+                need(new.is_some(), key, &rate, "given with error_rate_new")?;
+            }
+        }
+        if let Some(reads) = self.disturb_reads {
+            let range = "at least 1, and given with error_rate_new";
+            need(reads > 0 && new.is_some(), "disturb_reads", &reads, range)?;
+        }
         let limit = self.program_limit;
         need(
             (1..=64).contains(&limit),
@@ -317,6 +370,21 @@ impl Profile {
     pub fn ecc(&self) -> Option<Ecc> {
         let step = self.ecc_step.unwrap_or(512);
         self.ecc_bits.map(|bits| Ecc { bits, step })
+    }
+
+    pub fn has_controller(&self) -> bool {
+        self.ecc == EccOwner::Controller
+    }
+
+    /// The ECC of an emulated controller: the stated one, or else the strongest up to 8 bits for
+    /// each 512 bytes whose parity fits. `None` if the spare area has no room for it.
+    pub(super) fn controller_ecc(&self) -> Option<Ecc> {
+        let room = (self.spare_size.checked_sub(MARKER_BYTES)?).checked_sub(self.free_spare)?;
+        let fits = |ecc: &Ecc| self.page_size / ecc.step * Bch::parity_bytes(*ecc) <= room;
+        match self.ecc() {
+            Some(ecc) => Some(ecc).filter(fits),
+            None => (1..=8).map(|bits| Ecc { bits, step: 512 }).rfind(fits),
+        }
     }
 
     /// The pages of a block in whose spare areas Linux looks for a bad-block mark.

@@ -1,8 +1,10 @@
 //! Frames: parts of a page that are programmed one at a time, as a journal needs.
 //!
 //! Frame n takes the nth part of the data area and of the spare area, as datasheets demand of
-//! a partial program. It is an uncoded slot of its own, with a tag and an ECC.
+//! a partial program. It is an uncoded slot of its own, with a tag and an ECC. Behind a controller,
+//! it is one or more of that one's sectors, and holds its tag itself.
 
+use super::bare::{self, SIGNATURE};
 use super::plain::PlainCodec;
 use super::{Decoded, Kind, Recipe, Tag};
 use crate::Result;
@@ -12,7 +14,8 @@ use crate::nand::{Cause, CellKind, Device, PageAddr, PageSide, Profile, Span};
 
 /// The frames of one chip.
 pub struct FrameCodec {
-    codec: PlainCodec,
+    /// `None` behind a controller, where frames have no spare bytes.
+    codec: Option<PlainCodec>,
     size: usize,
     spare: usize,
     per_page: usize,
@@ -36,13 +39,25 @@ impl FrameCodec {
     /// Frames that take `size` bytes of the data area each.
     pub fn new(profile: &Profile, recipe: Recipe, size: u32) -> Result<Self, Damage> {
         let (size, wrong) = (size as usize, Damage::Malformed("the label's frame size"));
-        if !size.is_power_of_two() || !(recipe.ecc().step..=profile.page_size).contains(&size) {
+        let sector = match (recipe, profile.ecc()) {
+            (Recipe::Controller, Some(ecc)) => ecc.step,
+            _ => recipe.ecc().step,
+        };
+        if !size.is_power_of_two() || !(sector..=profile.page_size).contains(&size) {
             return Err(wrong);
         }
         let per_page = profile.page_size / size;
+        if recipe == Recipe::Controller {
+            return Ok(Self {
+                codec: None,
+                size,
+                spare: 0,
+                per_page,
+            });
+        }
         let spare = profile.spare_size / per_page;
         Ok(Self {
-            codec: PlainCodec::for_frames(size, spare, recipe).ok_or(wrong)?,
+            codec: Some(PlainCodec::for_frames(size, spare, recipe).ok_or(wrong)?),
             size,
             spare,
             per_page,
@@ -55,7 +70,21 @@ impl FrameCodec {
 
     /// The bytes of content in a frame.
     pub fn capacity(&self) -> usize {
-        self.codec.capacity()
+        match &self.codec {
+            Some(codec) => codec.capacity(),
+            None => bare::inline_capacity(self.size) - SIGNATURE.len(),
+        }
+    }
+
+    /// The bytes of the data area that a frame takes.
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    /// The most that a checkpoint spends on detached tags, for each slot of the chip: 4 bytes, and
+    /// a record's 6 where live and dead slots alternate.
+    pub fn tag_bytes_per_slot(&self) -> usize {
+        if self.codec.is_none() { 5 } else { 0 }
     }
 
     /// Where frame `n` lies in the data area and in the spare area.
@@ -68,11 +97,17 @@ impl FrameCodec {
         let (mut data, mut cells) = (content.to_vec(), vec![0; self.size + self.spare]);
         assert!(data.len() <= self.capacity());
         data.resize(self.capacity(), 0xFF);
-        let kind = Kind::Frame;
-        self.codec
-            .encode(Tag { kind, address }, &data, PageSide::Lower, &mut cells);
+        let tag = Tag {
+            kind: Kind::Frame,
+            address,
+        };
+        match &self.codec {
+            Some(codec) => codec.encode(tag, &data, PageSide::Lower, &mut cells),
+            None => bare::encode_inline(tag, &[&SIGNATURE, &data[..]].concat(), &mut cells),
+        }
         let (body, spare) = cells.split_at(self.size);
-        for (at, part) in self.offsets(n).into_iter().zip([body, spare]) {
+        let parts = self.offsets(n).into_iter().zip([body, spare]);
+        for (at, part) in parts.filter(|(_, part)| !part.is_empty()) {
             page[at..][..part.len()].copy_from_slice(part);
         }
     }
@@ -95,7 +130,8 @@ impl FrameCodec {
             offset: start[area],
             cells: &page[start[area]..end[area]],
         });
-        chip.program_spans(at, &spans, Cause::Commit)
+        let areas = if self.spare == 0 { 1 } else { 2 };
+        chip.program_spans(at, &spans[..areas], Cause::Commit)
     }
 
     /// Reads frame `n` of a raw page into `content`, if it is readable and begins with `prefix`.
@@ -108,13 +144,22 @@ impl FrameCodec {
     ) -> Option<Decoded> {
         let [body, spare] = self.offsets(n);
         let (body, spare) = (&page[body..][..self.size], &page[spare..][..self.spare]);
-        if !self.codec.may_hold(Kind::Frame, prefix, body, spare) || is_zero(body) && is_zero(spare)
-        {
+        let Some(codec) = &self.codec else {
+            let tag = bare::decode_inline(body, content).filter(|tag| tag.kind == Kind::Frame)?;
+            content.drain(..SIGNATURE.len());
+            let (corrected, strained) = (0, false);
+            return content.starts_with(prefix).then_some(Decoded {
+                tag,
+                corrected,
+                strained,
+            });
+        };
+        if !codec.may_hold(Kind::Frame, prefix, body, spare) || is_zero(body) && is_zero(spare) {
             return None;
         }
         content.resize(self.capacity(), 0);
         let cells = [body, spare].concat();
-        let decoded = self.codec.decode(&cells, PageSide::Lower, content)?;
+        let decoded = codec.decode(&cells, PageSide::Lower, content)?;
         (decoded.tag.kind == Kind::Frame && content.starts_with(prefix)).then_some(decoded)
     }
 }

@@ -2,7 +2,9 @@
 //!
 //! Such a page is an uncoded slot, under version 1's recipe or under the one that `none` gets on
 //! that chip. In the second, the page ends with the chip's name, by which `load` knows a dump.
+//! Behind a controller, the tag takes the last bytes of the name's room.
 
+use super::bare;
 use super::plain::PlainCodec;
 use super::{Kind, Recipe, Tag};
 use crate::code::CodeSpec;
@@ -59,6 +61,11 @@ impl LabelPages {
             data.extend(profile.name.bytes());
         }
         data.resize(profile.page_size, 0xFF);
+        if recipe == Recipe::Controller {
+            let mut cells = vec![0; profile.page_size];
+            bare::encode_inline(TAG, &data[..bare::inline_capacity(data.len())], &mut cells);
+            return Ok(cells);
+        }
         let mut cells = vec![0; profile.raw_page()];
         let codec = codec(profile, recipe.has_marker()).map_err(Error::Invalid)?;
         codec.encode(TAG, &data, PageSide::Lower, &mut cells);
@@ -98,7 +105,12 @@ impl LabelPages {
             let decoded = codec.and_then(|it| it.decode(cells, PageSide::Lower, &mut content));
             decoded.is_some_and(|found| found.tag.kind == Kind::Label)
         };
-        let marker = [true, false].into_iter().find(holds)?;
+        let marker = match profile.has_controller() {
+            true => bare::decode_inline(&cells[..profile.page_size], &mut content)
+                .filter(|&tag| tag == TAG)
+                .map(|_| true)?,
+            false => [true, false].into_iter().find(holds)?,
+        };
         let name = content.split_off(Self::capacity(profile));
         let name = name.utf8_chunks().next().filter(|_| marker);
         content.starts_with(LABEL_MAGIC).then(|| StoredLabel {
@@ -109,6 +121,10 @@ impl LabelPages {
 
     /// The first readable copy in a block.
     pub fn read(chip: &dyn Device, block: BlockId) -> Result<Option<StoredLabel>> {
+        // Linux marks a block that it could not erase, and that may keep a label of another format.
+        if chip.profile().has_controller() && chip.is_marked_bad(block)? {
+            return Ok(None);
+        }
         for page in Self::of(chip.profile()).copies {
             if let Some(found) = Self::decode(chip.profile(), &chip.read(block.page(page))?) {
                 return Ok(Some(found));
@@ -121,7 +137,7 @@ impl LabelPages {
 fn codec(profile: &Profile, marker: bool) -> Result<PlainCodec, String> {
     let recipe = match marker {
         true => Recipe::choose(profile, &CodeSpec::None)?,
-        false => Recipe::VERSION_1,
+        false => Recipe::Version1,
     };
     PlainCodec::new(&CodeSpec::None, profile, recipe)
 }

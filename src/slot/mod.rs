@@ -3,7 +3,7 @@
 //! A read gives the bytes that were written, or says that it cannot. A write is encoded
 //! first and programmed afterwards, so a slot that refuses it is left as it was.
 
-mod bch;
+mod bare;
 mod coded;
 mod frame;
 mod label;
@@ -19,6 +19,8 @@ use std::sync::Arc;
 use crate::Result;
 use crate::code::CodeSpec;
 use crate::nand::{BlockId, Cause, Counter, Device, Profile};
+use bare::BareCodec;
+pub use bare::DetachedTag;
 pub use coded::CodedCodec;
 pub use frame::FrameCodec;
 pub use label::{LABEL_MAGIC, LabelPages, StoredLabel};
@@ -46,6 +48,7 @@ pub struct Draft<'a> {
 enum Codec {
     Plain(PlainCodec),
     Coded(CodedCodec),
+    Bare(BareCodec),
 }
 
 /// How one code divides one chip's blocks into slots.
@@ -58,6 +61,7 @@ impl Slots {
     /// Fails with the reason if the code does not fit the chip.
     pub fn new(code: &CodeSpec, profile: &Profile, recipe: Recipe) -> Result<Self, String> {
         let codec = match code.is_rewrite() {
+            _ if recipe == Recipe::Controller => Codec::Bare(BareCodec::new(code, profile)?),
             true => Codec::Coded(CodedCodec::with_recipe(code, profile, recipe)?),
             false => Codec::Plain(PlainCodec::new(code, profile, recipe)?),
         };
@@ -65,18 +69,24 @@ impl Slots {
         Ok(Self { codec, profile })
     }
 
+    /// Why `code`, which rewrites slots, cannot run behind a controller.
+    pub fn controller_refusal(code: &str) -> String {
+        BareCodec::refusal(code)
+    }
+
     /// `code`, with the parameters that the chip decided filled in.
     pub fn resolve(&self, code: &CodeSpec) -> CodeSpec {
         match (&self.codec, code) {
             (Codec::Plain(plain), CodeSpec::Wpfa { .. }) => CodeSpec::Wpfa { unit: plain.unit() },
             (Codec::Coded(codec), _) => codec.spec().clone(),
+            (Codec::Bare(codec), _) => codec.spec(),
             _ => code.clone(),
         }
     }
 
     pub fn per_block(&self) -> u32 {
         match &self.codec {
-            Codec::Plain(_) => self.profile.pages_per_block,
+            Codec::Plain(_) | Codec::Bare(_) => self.profile.pages_per_block,
             Codec::Coded(codec) => codec.per_block(),
         }
     }
@@ -96,17 +106,34 @@ impl Slots {
     /// program harms. A coded slot shares none.
     pub fn first_sharer(&self, index: u32) -> u32 {
         match self.codec {
-            Codec::Plain(_) => self.profile.first_sharer(index),
+            Codec::Plain(_) | Codec::Bare(_) => self.profile.first_sharer(index),
             Codec::Coded(_) => index,
         }
     }
 
-    /// Reads a slot into `out`. `None` means that it is blank or beyond repair.
-    pub fn read(&self, chip: &dyn Device, at: SlotAddr, out: &mut [u8]) -> Result<Option<Decoded>> {
+    /// Reads a slot into `out`. `None` means that it is blank or beyond repair. `tag` matters
+    /// only where slots hold none.
+    pub fn read(
+        &self,
+        chip: &dyn Device,
+        at: SlotAddr,
+        tag: DetachedTag,
+        out: &mut [u8],
+    ) -> Result<Option<Decoded>> {
         let decoded = match &self.codec {
             Codec::Plain(codec) => {
                 let cells = chip.read(at.block.page(at.index))?;
                 codec.decode(&cells, self.profile.side(at.index), out)
+            }
+            Codec::Bare(codec) => {
+                let page = chip.read(at.block.page(at.index))?;
+                let found = codec.decode(&page, tag, self.profile.side(at.index), out);
+                // The device has counted what it corrected.
+                found.map(|(tag, strained)| Decoded {
+                    tag,
+                    corrected: 0,
+                    strained: strained || page.strained,
+                })
             }
             Codec::Coded(codec) => codec.decode(&codec.cells(chip, at)?, out),
         };
@@ -133,6 +160,12 @@ impl Slots {
                     Some(cells)
                 })
                 .collect()),
+            Codec::Bare(codec) => {
+                let side = |draft: &Draft<'_>| self.profile.side(draft.at.index);
+                let encode =
+                    |draft: &Draft<'_>| Some(codec.encode(draft.tag, draft.data, side(draft)));
+                Ok(drafts.iter().map(encode).collect())
+            }
             Codec::Coded(codec) => {
                 let encoded = codec.encode_all(chip, drafts)?;
                 chip.add(
@@ -142,6 +175,11 @@ impl Slots {
                 Ok(encoded)
             }
         }
+    }
+
+    /// The tag of what [`Self::encode`] gave, if the slot will not hold it.
+    pub fn detached_tag(&self, cells: &[u8]) -> Option<DetachedTag> {
+        matches!(self.codec, Codec::Bare(_)).then(|| DetachedTag::split(cells).1)
     }
 
     /// Programs what [`Self::encode`] gave. `first` must be true if this may be the slot's first
@@ -156,6 +194,9 @@ impl Slots {
     ) -> Result<()> {
         match &self.codec {
             Codec::Plain(_) => chip.program(at.block.page(at.index), cells, cause)?,
+            Codec::Bare(_) => {
+                chip.program(at.block.page(at.index), DetachedTag::split(cells).0, cause)?
+            }
             Codec::Coded(codec) => codec.program(chip, at, Some(cells), first, cause)?,
         }
         chip.note_slot_write(at.block)
@@ -165,7 +206,7 @@ impl Slots {
     /// over, it could not be programmed once a later one has been. A plain slot needs nothing.
     pub fn pass_over(&self, chip: &mut dyn Device, at: SlotAddr, cause: Cause) -> Result<()> {
         match &self.codec {
-            Codec::Plain(_) => Ok(()),
+            Codec::Plain(_) | Codec::Bare(_) => Ok(()),
             Codec::Coded(codec) => codec.program(chip, at, None, true, cause),
         }
     }

@@ -10,12 +10,11 @@
 
 use std::ops::Range;
 
-use super::bch::Bch;
 use super::tag::SHORT_TAG_BYTES;
 use super::{Decoded, Kind, Recipe, TAG_BYTES, Tag};
 use crate::bytes::is_zero;
 use crate::code::{CodeSpec, Wpfa};
-use crate::nand::{Ecc, PageSide, Profile};
+use crate::nand::{Bch, Ecc, PageSide, Profile};
 
 /// A slot's cells are its data area and then its spare area. All places count from their start.
 pub struct PlainCodec {
@@ -31,7 +30,7 @@ pub struct PlainCodec {
 }
 
 /// Charge is the complement of the bit values, which is what WPFA makes for the other side.
-fn as_charge(side: PageSide) -> PageSide {
+pub(super) fn as_charge(side: PageSide) -> PageSide {
     if side == PageSide::Lower {
         PageSide::Upper
     } else {
@@ -39,7 +38,7 @@ fn as_charge(side: PageSide) -> PageSide {
     }
 }
 
-fn complement(from: &[u8], to: &mut [u8]) {
+pub(super) fn complement(from: &[u8], to: &mut [u8]) {
     to.iter_mut().zip(from).for_each(|(to, from)| *to = !from);
 }
 

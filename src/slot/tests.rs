@@ -59,7 +59,9 @@ fn holds(slots: &Slots, chip: &Chip, index: u32, data: &Page) -> bool {
         },
         vec![0; data.len()],
     );
-    let found = slots.read(chip, at, &mut out).unwrap();
+    let found = slots
+        .read(chip, at, DetachedTag::default(), &mut out)
+        .unwrap();
     found.is_some_and(|found| found.tag.address == index && *out == **data)
 }
 
@@ -160,7 +162,7 @@ fn slots_frames_and_labels_bear_the_stated_errors_in_every_sector_and_no_more() 
 #[test]
 fn version_1_keeps_its_whole_tag_at_the_start_of_the_spare_area() {
     let profile = profile(2048, 128, None);
-    let codec = PlainCodec::new(&code("wpfa"), &profile, Recipe::VERSION_1).unwrap();
+    let codec = PlainCodec::new(&code("wpfa"), &profile, Recipe::Version1).unwrap();
     let (kind, mut cells) = (Kind::Data, [0; 2176]);
     codec.encode(
         Tag { kind, address: 7 },

@@ -2,7 +2,9 @@
 
 mod auto;
 mod capacity;
+mod controller;
 mod cuts;
+mod disturb;
 mod faults;
 mod forge;
 mod full;

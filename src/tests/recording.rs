@@ -236,7 +236,12 @@ impl Recording {
         if written.is_some() {
             again.insert("/".into(), tree[Path::new("/")].clone());
         }
-        assert_eq!(again, tree, "{context}, and a second cut");
+        // Until a mount has written, weak cells may show either side of an unacknowledged commit.
+        let flipped =
+            self.rig.profile.has_controller() && written.is_none() && allowed.contains(&&again);
+        if !flipped {
+            assert_eq!(again, tree, "{context}, and a second cut");
+        }
         assert!(
             written.is_some() || !synced || fs.usage().available < 4096,
             "{context}"

@@ -6,7 +6,7 @@ use crate::compress::Compression;
 use crate::fs::Filesystem;
 use crate::ftl::{Capacity, Choices, Ftl, Mapping, Plan, Recovery};
 use crate::nand::{
-    BlockCounters, BlockId, Cause, CellKind, Chip, Counter, Device, PageAddr, Profile,
+    BlockCounters, BlockId, Cause, CellKind, Chip, Counter, Device, EccOwner, PageAddr, Profile,
 };
 
 #[derive(Clone, Debug)]
@@ -57,6 +57,17 @@ impl Rig {
         }
     }
 
+    /// Behind a controller that takes so many programs of a page, and leaves so many spare bytes.
+    pub fn controlled(mut self, program_limit: u8, free_spare: usize) -> Self {
+        self.profile = Profile {
+            ecc: EccOwner::Controller,
+            program_limit,
+            free_spare,
+            ..self.profile
+        };
+        self
+    }
+
     /// For tests whose data is all one byte, and must still take room.
     pub fn uncompressed(self) -> Self {
         Self {
@@ -100,8 +111,17 @@ impl Rig {
             .capacity
             .map(|capacity| format!(" {capacity}"))
             .unwrap_or_default();
+        let Profile {
+            program_limit,
+            free_spare,
+            ..
+        } = self.profile;
+        let controller = match self.profile.has_controller() {
+            true => format!(", controller with {program_limit} programs and {free_spare} free"),
+            false => String::new(),
+        };
         format!(
-            "{code} {mapping} {:?} {compression} {blocks}{capacity}",
+            "{code} {mapping} {:?} {compression} {blocks}{capacity}{controller}",
             self.profile.cell
         )
     }

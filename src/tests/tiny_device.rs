@@ -49,10 +49,8 @@ impl Device for Ram {
         Ok(())
     }
 
-    fn invalidate(&mut self, at: PageAddr, from: usize) -> Result<()> {
-        let page = &mut self.blocks[at.block.index()][at.page as usize];
-        page[from..self.spec.profile.page_size].fill(0xFF);
-        Ok(())
+    fn reprogram(&mut self, at: PageAddr, span: Span<'_>) -> Result<()> {
+        self.program_spans(at, &[span], Cause::Commit)
     }
 
     fn erase(&mut self, block: BlockId) -> Result<()> {

@@ -3,13 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use cflashfs::ftl::Recovery;
-use cflashfs::nand::{Access, Chip};
+use cflashfs::nand::Access;
 use cflashfs::{Error, Filesystem, Result, program};
 
 /// Verify every structure and checksum, without changing the image
 #[derive(clap::Args)]
 pub struct Args {
-    /// The image, which is not mounted for writing
+    /// The image or real chip, which is not mounted for writing
     #[arg(value_name = "IMG")]
     image: PathBuf,
 }
@@ -17,7 +17,7 @@ pub struct Args {
 /// Opens an image for reading, past whatever damage can be passed.
 pub fn open_for_salvage(image: &Path) -> Result<Filesystem> {
     Filesystem::open_chip(
-        Chip::open(image, Access::Read)?,
+        cflashfs::image::open_device(image, Access::Read)?,
         Default::default(),
         Recovery::Salvage,
     )

@@ -20,7 +20,8 @@ const EXAMPLES: &str = "\
 Examples:
   cflashfs dump flash.img flash.bin --oob
   cflashfs dump flash.img - --oob | gzip > flash.bin.gz
-  cflashfs dump flash.img flash.bin --oob --bb skipbad";
+  cflashfs dump flash.img flash.bin --oob --bb skipbad
+  cflashfs dump board.img board.bin --nandwrite";
 
 /// Write the chip's pages in nanddump's layout, where erased is 0xFF
 #[derive(clap::Args)]
@@ -34,6 +35,9 @@ pub struct Args {
     /// Put each page's spare area after it, as `load` needs
     #[arg(long)]
     oob: bool,
+    /// Write only the blocks in use, in a form that mounts after nandwrite has skipped any bad blocks
+    #[arg(long, conflicts_with_all = ["oob", "bb"])]
+    nandwrite: bool,
     /// What to write for a bad block
     #[arg(
         long,
@@ -53,8 +57,13 @@ pub fn run(args: Args) -> Result<()> {
             printable(path.as_ref())
         )))
     };
+    let blocks = std::cell::Cell::new(0);
     let dump = |mut out: &File, error: &dyn Fn(io::Error) -> Error| {
         let mut write = |bytes: &[u8]| out.write_all(bytes).map_err(error);
+        if args.nandwrite {
+            blocks.set(image::dump_for_nandwrite(&chip, &mut write)?);
+            return Ok(Vec::new());
+        }
         let mut watch = Watch::new("dumping");
         let bad = image::dump(&chip, args.oob, args.bb, &mut write, &mut watch)?;
         if args.bb != BadBlocks::DumpBad && !bad.is_empty() {
@@ -96,6 +105,13 @@ pub fn run(args: Args) -> Result<()> {
             bad
         }
     };
+    if args.nandwrite {
+        let (blocks, path) = (blocks.get(), printable(path.as_ref()));
+        let size = format_size(chip.spec().size());
+        return program::print(format_args!(
+            "dumped {blocks} blocks to {path}, for nandwrite and an erased partition of {size}\n"
+        ));
+    }
     let list: Vec<String> = bad.iter().map(|block| block.0.to_string()).collect();
     let (left_out, fate) = match args.bb {
         BadBlocks::DumpBad => (0, "included"),

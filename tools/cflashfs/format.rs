@@ -8,20 +8,21 @@ use cflashfs::image::FormatFlags;
 use cflashfs::nand::ChipSpec;
 use cflashfs::text::printable;
 use cflashfs::units::format_size;
-use cflashfs::{Filesystem, FormatOptions, Result, program};
+use cflashfs::{FormatOptions, Result, program};
 
 const EXAMPLES: &str = "\
 Examples:
   cflashfs format flash.img
   cflashfs format flash.img --chip w25n01gv --bad-blocks 7,300
   cflashfs format flash.img --size 64M --chip slc-2k --ftl block
+  cflashfs format /dev/mtd3 --endurance 60000
   cflashfs format flash.img --code mfc:rate=2/3,states=64 --force";
 
 /// Make an image with an empty filesystem
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// The image to make
+    /// The image to make, or a real chip as /dev/mtdN or mtd:NAME
     #[arg(value_name = "IMG")]
     image: PathBuf,
     #[command(flatten)]
@@ -34,8 +35,7 @@ pub fn run(args: Args) -> Result<()> {
 
 /// Formats, and gives the lines that say what it made.
 pub fn format(image: &Path, options: &FormatOptions) -> Result<String> {
-    let plan = options.plan()?;
-    Filesystem::format(image, options)?;
+    let plan = cflashfs::image::format(image, options)?;
     Ok(format!(
         "formatted {}",
         describe(image, &plan.spec, &plan.label)
@@ -64,6 +64,12 @@ pub fn describe(image: &Path, spec: &ChipSpec, label: &Label) -> String {
         );
     }
     text += &format!("\nECC: {}", label.recipe);
+    if profile.has_controller() {
+        text += &format!(
+            "\nendurance: taken to be {} erases of a block",
+            profile.endurance
+        );
+    }
     if spec.limit_lifted {
         text += "; under a rewrite code, any wrong cells that are 1024 cells apart";
         if profile.ecc().is_some_and(|ecc| 128 * ecc.bits > ecc.step) {

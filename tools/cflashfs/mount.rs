@@ -19,7 +19,7 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = format!("Mount options:\n{}\n{EXAMPLES}", MountOptions::help()))]
 pub struct Args {
-    /// The image
+    /// The image, or a real chip as /dev/mtdN or mtd:NAME
     #[arg(value_name = "IMG")]
     image: PathBuf,
     /// The mount point; it is made if it does not exist

@@ -20,7 +20,7 @@ Examples:
 pub struct Args {
     /// The folder that becomes the root
     dir: PathBuf,
-    /// The image to make
+    /// The image to make, or a real chip as /dev/mtdN or mtd:NAME
     #[arg(value_name = "IMG")]
     image: PathBuf,
     #[command(flatten)]

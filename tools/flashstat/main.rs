@@ -17,7 +17,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use cflashfs::fuse::table;
-use cflashfs::nand::{Access, Chip};
+use cflashfs::nand::Access;
 use cflashfs::wear::stats::{Snapshot, Survey};
 use cflashfs::wear::view::html::Page;
 use cflashfs::{Error, Result, program, text};
@@ -48,7 +48,7 @@ const SAVED_SLACK: u64 = 64 << 20;
 #[derive(Parser)]
 #[command(name = "flashstat", version, after_help = EXAMPLES)]
 struct Args {
-    /// An image, mounted or not, or a mount point
+    /// An image or a real chip, mounted or not, or a mount point
     #[arg(value_name = "IMG|DIR")]
     path: PathBuf,
     /// Print every figure as JSON
@@ -89,7 +89,9 @@ struct Subject {
 impl Subject {
     fn new(args: &Args) -> Result<Self> {
         let image = table::image_for(&args.path)?;
-        let blocks = Chip::open(&image, Access::Observe)?.spec().blocks;
+        let blocks = cflashfs::image::open_device(&image, Access::Observe)?
+            .spec()
+            .blocks;
         let earlier = match &args.since {
             Some(saved) => Some((saved.clone(), read_saved(saved, blocks)?)),
             None => None,

@@ -2,21 +2,24 @@
 //!
 //! A block that fails is retired on the spot. To the caller that is no error, only a `false`.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
 use crate::ftl::blocks::pool::{Code, Pool, Slot, SlotId};
+use crate::ftl::blocks::tags::Tags;
 use crate::nand::{BlockId, Cause, ChipError, Device};
-use crate::slot::{Decoded, SlotAddr, Slots};
+use crate::slot::{Decoded, Recipe, SlotAddr, Slots};
 use crate::{Error, Result};
 
 pub(crate) struct Media {
     pub chip: Box<dyn Device>,
     pub pool: Pool,
     codes: Vec<Slots>,
-    /// No slot covers the bad-block marker.
-    may_mark: bool,
+    pub tags: Tags,
+    marking: Marking,
+    /// Where reads disturb a block: how many it has had in this mount.
+    reads: Vec<AtomicU32>,
     /// Slots were programmed since the last flush.
     unflushed: AtomicBool,
     /// The host reports a failed flush only once, so it is kept for the commit.
@@ -28,13 +31,43 @@ pub(crate) struct Media {
 /// The most blocks that wait for their pages to be moved off failing cells.
 pub const STRAINED_LIMIT: usize = 4096;
 
+/// One read of a block in this many also looks at another of its slots. Disturbance may ruin
+/// those first, and a block of 64 is then seen whole once in 16,384 reads, where datasheets allow
+/// 100,000 or more.
+const PATROL_INTERVAL: u32 = 256;
+
+/// When a block that has failed gets its bad-block mark.
+enum Marking {
+    /// Format version 1 has its tags in that place.
+    Never,
+    AtOnce,
+    /// Marking erases the block, so these wait until nothing needs them.
+    WhenEmpty(Vec<BlockId>),
+}
+
 impl Media {
-    pub fn new(chip: Box<dyn Device>, pool: Pool, codes: Vec<Slots>, may_mark: bool) -> Self {
+    pub fn new(
+        chip: Box<dyn Device>,
+        pool: Pool,
+        codes: Vec<Slots>,
+        tags: Tags,
+        recipe: Recipe,
+    ) -> Self {
+        let bad = pool.used().filter(|(_, wear)| wear.bad);
+        let bad = bad.map(|(block, _)| block).collect();
+        let disturbed = chip.profile().has_controller() || chip.profile().disturb_reads.is_some();
+        let reads = 0..if disturbed { chip.spec().blocks } else { 0 };
         Self {
+            marking: match recipe {
+                Recipe::Version1 => Marking::Never,
+                Recipe::Host(_) => Marking::AtOnce,
+                Recipe::Controller => Marking::WhenEmpty(bad),
+            },
+            reads: reads.map(|_| AtomicU32::new(0)).collect(),
             chip,
             pool,
             codes,
-            may_mark,
+            tags,
             unflushed: false.into(),
             flush_failure: Mutex::default(),
             strained: Mutex::default(),
@@ -55,8 +88,10 @@ impl Media {
             Err(Error::Chip(ChipError::Failed(block) | ChipError::FactoryBad(block))) => {
                 log::info!("block {} failed and is retired", block.0);
                 self.pool.retire(block);
-                if self.may_mark {
-                    self.chip.mark_bad(block)?;
+                match &mut self.marking {
+                    Marking::Never => {}
+                    Marking::AtOnce => self.chip.mark_bad(block)?,
+                    Marking::WhenEmpty(waiting) => waiting.push(block),
                 }
                 Ok(None)
             }
@@ -64,9 +99,24 @@ impl Media {
         }
     }
 
+    /// Marks the failed blocks that the commit which has just been made does not need.
+    pub fn mark_emptied(&mut self, in_journal: impl Fn(BlockId) -> bool) -> Result<()> {
+        let Marking::WhenEmpty(waiting) = &mut self.marking else {
+            return Ok(());
+        };
+        for block in waiting.extract_if(.., |block| {
+            self.pool.live(*block) == 0 && !in_journal(*block)
+        }) {
+            if !self.chip.is_marked_bad(block)? {
+                self.chip.mark_bad(block)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Retires a block that carries the mark, which a failure that no commit recorded has left.
     pub fn heed_mark(&mut self, block: BlockId) -> Result<bool> {
-        let marked = self.may_mark && self.chip.is_marked_bad(block)?;
+        let marked = !matches!(self.marking, Marking::Never) && self.chip.is_marked_bad(block)?;
         if marked {
             self.pool.retire(block);
         }
@@ -101,7 +151,7 @@ impl Media {
     /// Whether no cell of a block is charged from page `first` on.
     pub fn is_blank_from(&self, block: BlockId, first: u32) -> Result<bool> {
         for page in first..self.chip.profile().pages_per_block {
-            if !crate::bytes::is_zero(&self.chip.read(block.page(page))?) {
+            if !self.chip.is_blank(block.page(page))? {
                 return Ok(false);
             }
         }
@@ -119,6 +169,9 @@ impl Media {
             None if first => slots.pass_over(&mut *self.chip, at, cause),
             None => Ok(()),
         };
+        if let Some(tag) = cells.and_then(|cells| slots.detached_tag(cells)) {
+            self.tags.set(self.pool.id(at), tag);
+        }
         let done = self.survive(result)?.is_some();
         if done && cells.is_some() {
             self.pool.set(at, Slot::Live);
@@ -132,7 +185,28 @@ impl Media {
         if at.index >= self.pool.slots_in(at.block) {
             return Ok(None);
         }
-        let decoded = self.slots(at.block).read(&*self.chip, at, out)?;
+        if let Some(other) = self.due_for_patrol(at.block) {
+            self.read_slot(other, out)?;
+        }
+        self.read_slot(at, out)
+    }
+
+    /// Counts a read of a block. Now and then, it gives the next of its live slots.
+    fn due_for_patrol(&self, block: BlockId) -> Option<SlotAddr> {
+        let (reads, slots) = (self.reads.get(block.index())?, self.pool.slots_in(block));
+        // Where the profile says how fast errors double, a round takes no longer than that.
+        let doubling = self.chip.profile().disturb_reads.unwrap_or(u32::MAX);
+        let interval = (doubling / slots).clamp(2, PATROL_INTERVAL);
+        let reads = reads.fetch_add(1, Relaxed).wrapping_add(1);
+        let index = reads
+            .is_multiple_of(interval)
+            .then_some(reads / interval % slots)?;
+        self.pool.find(SlotAddr { block, index }, Slot::Live).next()
+    }
+
+    fn read_slot(&self, at: SlotAddr, out: &mut [u8]) -> Result<Option<Decoded>> {
+        let tag = self.tags.get(self.pool.id(at));
+        let decoded = self.slots(at.block).read(&*self.chip, at, tag, out)?;
         if decoded.is_some_and(|found| found.strained) && self.chip.writable() {
             let mut strained = self.strained.lock();
             if strained.len() < STRAINED_LIMIT && !strained.contains(&at.block) {

@@ -2,3 +2,4 @@
 
 pub(super) mod media;
 pub(super) mod pool;
+pub(super) mod tags;

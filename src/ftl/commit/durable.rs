@@ -61,6 +61,9 @@ impl Durable {
         for &block in &plan.bad_blocks {
             chip.mark_bad(block)?;
         }
+        for (wear, &erases) in state.wear.iter_mut().zip(&plan.erases) {
+            wear.erases = erases;
+        }
         for block in chip.marked_bad()? {
             state.wear[block.index()].bad = true;
         }
@@ -71,7 +74,7 @@ impl Durable {
         let page_size = chip.profile().page_size;
         let Recovered {
             format,
-            sink,
+            mut sink,
             found,
             damage,
             used_copy,
@@ -85,6 +88,11 @@ impl Durable {
         // A killed daemon may have left its last commit in the host's cache only.
         chip.flush()?;
         let (after_cut, aborted) = (!found.resumable, found.aborted.clone());
+        if found.relocated {
+            for block in chip.marked_bad()? {
+                sink.wear[block.index()].bad = true;
+            }
+        }
         let mut durable = Self::assemble(chip, format, sink, Some(found), damage)?;
         durable.warnings.extend(used_copy.then_some(Damage::Copy));
         for (block, _) in aborted {
@@ -97,7 +105,7 @@ impl Durable {
     }
 
     fn assemble(
-        chip: Box<dyn Device>,
+        mut chip: Box<dyn Device>,
         format: Format,
         mut state: State,
         found: Option<Found>,
@@ -111,8 +119,12 @@ impl Durable {
                 .map(|slots| (slots.per_block() as u16, slots.rewritable()))
                 .collect(),
             head_stride: head_stride(chip.spec()),
-            endurance: chip.profile().endurance,
+            endurance: (format.label.part).map_or(chip.profile().endurance, |part| part.endurance),
         };
+        for (block, wear) in (0..).map(BlockId).zip(&state.wear) {
+            chip.note_wear(block, wear.erases, wear.bad)?;
+        }
+        state.tags.fill_addresses(&state.table);
         let journal_blocks = found.as_ref().map(Found::blocks).unwrap_or_default();
         let (pool, possible) = Pool::restore(
             shape,
@@ -144,7 +156,7 @@ impl Durable {
         Ok(Self {
             leftovers: (state.leftovers, reusable.map(|(block, _)| block).collect()),
             storage: Storage {
-                media: Media::new(chip, pool, codes, label.recipe.has_marker()),
+                media: Media::new(chip, pool, codes, state.tags, label.recipe),
                 table: state.table,
                 mapper,
                 ledger,
@@ -295,6 +307,7 @@ impl Durable {
             media, mapper, log, ..
         } = &mut self.storage;
         let given_up = mapper.cursors().protect(media) * media.page_size();
+        media.tags.log_new(log);
         let (records, mut exhausted) = (with_wear(std::mem::take(log), &mut media.pool), false);
         let cost = self.guarded(|journal, media, present| {
             if present.table.patches.len() > MAX_PAGES {
@@ -317,7 +330,7 @@ impl Durable {
             .settle(cost.content, cost.flash + given_up, asker);
         self.storage.media.pool.release_held();
         self.storage.media.chip.add(Counter::Commits, 1);
-        Ok(())
+        self.guarded(|journal, media, _| media.mark_emptied(|block| journal.holds(block)))
     }
 
     /// Replaces a journal that needed much correction, or follows the last commit with another,

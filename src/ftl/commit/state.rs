@@ -1,13 +1,17 @@
 //! The whole state as records, and back: what the journal stores without understanding it.
 
 use crate::error::Damage;
+use crate::ftl::blocks::media::Media;
 use crate::ftl::blocks::pool::{Pool, SlotId, Wear};
-use crate::ftl::commit::journal::{Sink, Source, recover_displaced};
+use crate::ftl::blocks::tags::Tags;
+use crate::ftl::commit::journal::{Relocation, Sink, Source, recover, recover_displaced};
 use crate::ftl::format::label::Format;
+use crate::ftl::page::LogicalPage;
 use crate::ftl::space::{Ledger, Terms};
 use crate::ftl::table::Table;
 use crate::ftl::table::record::{Bounds, Log, Record, Records, Stamp};
 use crate::nand::{BlockId, Device};
+use crate::slot::Recipe;
 
 /// What an unmount knew, and a cut would have made unsure.
 #[derive(Default)]
@@ -29,6 +33,8 @@ pub(crate) struct State {
     pub leftovers: Leftovers,
     closed: bool,
     stamp: Option<Stamp>,
+    pub tags: Tags,
+    relocation: Option<Relocation>,
 }
 
 impl State {
@@ -48,6 +54,11 @@ impl State {
             leftovers: Leftovers::default(),
             closed: false,
             stamp: None,
+            tags: match label.recipe {
+                Recipe::Controller => Tags::new(label.blocks * label.pages_per_block),
+                _ => Tags::default(),
+            },
+            relocation: None,
         }
     }
 }
@@ -61,17 +72,82 @@ pub fn recorded_bad_blocks(chip: &dyn Device) -> crate::Result<Vec<BlockId>> {
         .collect())
 }
 
+/// Each block's erases, and whether it is bad, as the journal has them.
+pub fn recorded_wear(chip: &dyn Device) -> crate::Result<Vec<(u32, bool)>> {
+    let state = recover(chip, |format| State::new(format, chip.profile().page_size))?.sink;
+    Ok(state
+        .wear
+        .iter()
+        .map(|wear| (wear.erases, wear.bad))
+        .collect())
+}
+
+impl State {
+    /// Applies what a record says of pages and slots, in the blocks where they now are. What it
+    /// says of blocks was about another chip.
+    fn apply_relocated(&mut self, record: Record<'_>, to: &Relocation) -> Result<(), Damage> {
+        match record {
+            Record::Map { page, slot, count } => (0..count).try_for_each(|n| {
+                let (page, slot) = (LogicalPage(page.0 + n), to.slot(SlotId(slot.0 + n)));
+                self.table.apply(&Record::Map {
+                    page,
+                    slot,
+                    count: 1,
+                })
+            }),
+            Record::Bundle {
+                id,
+                runs,
+                mut slots,
+            } => {
+                slots
+                    .iter_mut()
+                    .flatten()
+                    .for_each(|slot| *slot = to.slot(*slot));
+                self.table.apply(&Record::Bundle { id, runs, slots })
+            }
+            Record::Moved {
+                bundle,
+                index,
+                slot,
+            } => self.table.apply(&Record::Moved {
+                bundle,
+                index,
+                slot: to.slot(slot),
+            }),
+            Record::Tags(first, words) => {
+                for (slot, word) in (first.0..).map(SlotId).zip(words) {
+                    self.tags.replay(to.slot(slot), &[*word]);
+                }
+                Ok(())
+            }
+            _ => self.table.apply(&record),
+        }
+    }
+}
+
 impl Sink for State {
+    fn relocate(&mut self, relocation: Relocation) {
+        self.relocation = Some(relocation);
+    }
+
     fn apply(&mut self, records: &[u8]) -> Result<(), Damage> {
         if !records.is_empty() {
             (self.closed, self.leftovers) = (false, Leftovers::default());
         }
         let mut records = Records::new(records, self.bounds);
+        if let Some(relocation) = self.relocation.clone() {
+            while let Some(record) = records.next()? {
+                self.apply_relocated(record, &relocation)?;
+                self.table.freed.clear();
+            }
+        }
         while let Some(record) = records.next()? {
             let Leftovers { blank, open } = &mut self.leftovers;
             match record {
                 Record::Block(block, wear) => self.wear[block.index()] = wear,
                 Record::WornOut => self.worn_out = true,
+                Record::Tags(slot, words) => self.tags.replay(slot, words),
                 Record::Closed => self.closed = true,
                 Record::Stamp(stamp) => self.stamp = Some(stamp),
                 Record::Blank(block) if blank.len() < BLANK_LIMIT => blank.push(block),
@@ -100,8 +176,9 @@ pub(crate) struct Present<'a> {
 }
 
 impl Source for Present<'_> {
-    fn snapshot(&self, pool: &Pool) -> Vec<u8> {
-        let mut log = Log::default();
+    fn snapshot(&self, media: &Media) -> Vec<u8> {
+        let (mut log, pool) = (Log::default(), &media.pool);
+        media.tags.snapshot(self.table, &mut log);
         self.table.snapshot(&mut log);
         pool.used()
             .for_each(|(block, wear)| log.push(&Record::Block(block, wear)));

@@ -1,5 +1,5 @@
 //! The label: it opens every journal, and says how the chip is formatted. `docs/format.md` has
-//! its bytes. Those of version 1 are the start of today's, and stand for fixed values of the rest.
+//! its bytes. Those of an earlier version are the start of today's, and stand for fixed values of the rest.
 
 use crate::bytes::Reader;
 use crate::code::CodeSpec;
@@ -8,7 +8,7 @@ use crate::error::Damage;
 use crate::ftl::format::choices::{Coding, Mapping};
 pub(crate) use crate::ftl::format::frozen::head_stride;
 use crate::ftl::format::layout::Layout;
-use crate::nand::{BlockId, ChipSpec, Device, FORMAT_VERSION};
+use crate::nand::{BlockId, CellKind, ChipSpec, Device, FORMAT_VERSION, Profile};
 use crate::slot::{FrameCodec, LABEL_MAGIC, LabelPages, Recipe, Slots};
 use crate::{Error, Result};
 
@@ -34,6 +34,43 @@ pub struct Label {
     pub(crate) frame_size: u32,
     /// Version 1 left it to a formula.
     pub(crate) layout: Option<Layout>,
+    /// Before version 3, only the image's header had it.
+    pub part: Option<Part>,
+}
+
+/// What a mount needs to know of the chip, and Linux cannot tell it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Part {
+    pub endurance: u32,
+    pub cell: CellKind,
+    pub pair_distance: u32,
+}
+
+impl Part {
+    pub fn of(profile: &Profile) -> Self {
+        Self {
+            endurance: profile.endurance,
+            cell: profile.cell,
+            pair_distance: profile.pair_distance.unwrap_or(1),
+        }
+    }
+
+    fn to_words(self) -> [u32; 3] {
+        [self.endurance, self.cell.bits(), self.pair_distance]
+    }
+
+    fn parse(fields: &mut Reader<'_>) -> Result<Self, Damage> {
+        let (endurance, bits, pair_distance) = (fields.u32()?, fields.u32()?, fields.u32()?);
+        let cells = [CellKind::Slc, CellKind::Mlc, CellKind::Tlc, CellKind::Qlc];
+        let cell = cells
+            .into_iter()
+            .find(|cell| cell.bits() == bits && endurance > 0);
+        Ok(Self {
+            endurance,
+            cell: cell.ok_or(fields.malformed())?,
+            pair_distance,
+        })
+    }
 }
 
 /// The start of a journal.
@@ -96,6 +133,8 @@ impl Head {
             put_code(&mut bytes, code);
             bytes.push(*writes);
         }
+        let part = label.part.unwrap_or(Part::of(chip.profile()));
+        bytes.extend(part.to_words().into_iter().flat_map(u32::to_le_bytes));
         if bytes.len() > LabelPages::capacity(chip.profile()) {
             return Err(Damage::Malformed("the label").into());
         }
@@ -121,12 +160,13 @@ impl Head {
             code: parse_code(&mut fields)?,
             lent: Vec::new(),
             compression: Compression::None,
-            recipe: Recipe::VERSION_1,
+            recipe: Recipe::Version1,
             pages,
             blocks,
             pages_per_block,
             frame_size,
             layout: None,
+            part: None,
         };
         if version > 1 {
             label.recipe = Recipe::from_bytes(fields.array()?).ok_or(fields.malformed())?;
@@ -137,6 +177,9 @@ impl Head {
                     .lent
                     .push((parse_code(&mut fields)?, fields.u8()?.max(1)));
             }
+        }
+        if version > 2 {
+            label.part = Some(Part::parse(&mut fields)?);
         }
         Ok(Self {
             block,
@@ -152,6 +195,11 @@ impl Head {
         stored
             .map(|stored| Self::parse(block, &stored.content))
             .transpose()
+    }
+
+    fn first(chip: &dyn Device) -> Result<Self> {
+        let mut heads = Head::scan(chip, head_stride(chip.spec())).chain(Head::scan(chip, 1));
+        heads.next().ok_or(Damage::NoCheckpoint)?
     }
 
     /// The readable heads in every nth block.
@@ -186,6 +234,7 @@ impl Format {
         let frames = FrameCodec::new(profile, label.recipe, label.frame_size)?;
         let legal = label.frame_size
             >= FrameCodec::smallest(profile, label.recipe, spec.limit_lifted)
+            && profile.has_controller() == (label.recipe == Recipe::Controller)
             && spec.limit_lifted == label.coding().lifts_limit();
         if !legal || (label.blocks, label.pages_per_block) != (spec.blocks, profile.pages_per_block)
         {
@@ -221,8 +270,13 @@ impl Format {
 impl Label {
     /// Finds a label without reading a journal, so it also works beside a running mount.
     pub fn find(chip: &dyn Device) -> Result<Self> {
-        let mut heads = Head::scan(chip, head_stride(chip.spec())).chain(Head::scan(chip, 1));
-        Ok(heads.next().ok_or(Damage::NoCheckpoint)??.label)
+        Ok(Head::first(chip)?.label)
+    }
+
+    /// The name of the profile that the chip was formatted with, if a label has one.
+    pub fn find_chip_name(chip: &dyn Device) -> Option<String> {
+        let head = Head::first(chip).ok()?;
+        LabelPages::read(chip, head.block).ok()??.chip
     }
 
     /// The label that a label page holds.
@@ -252,6 +306,7 @@ impl Label {
     pub(crate) fn matches(&self, other: &Self) -> bool {
         let layout = self.layout.or(other.layout);
         let filled = |label: &Self| Self {
+            part: self.part.or(other.part),
             layout: label.layout.or(layout),
             ..label.clone()
         };

@@ -36,7 +36,9 @@ impl Sizer {
         Self {
             page_bytes: (frames.capacity() - FRAME_HEADER) * frames.per_page(),
             block_pages: spec.profile.pages_per_block,
-            fixed_bytes: spec.blocks as usize * BLOCK_BYTES,
+            fixed_bytes: spec.blocks as usize
+                * (BLOCK_BYTES
+                    + spec.profile.pages_per_block as usize * frames.tag_bytes_per_slot()),
             fixed_pages: LabelPages::of(&spec.profile).end + ends,
         }
     }

@@ -3,7 +3,7 @@
 use crate::code::CodeSpec;
 use crate::compress::Compression;
 use crate::ftl::format::choices::{Capacity, Coding, Mapping};
-use crate::ftl::format::label::{Label, MAX_PAGES};
+use crate::ftl::format::label::{Label, MAX_PAGES, Part};
 use crate::ftl::format::layout::Layout;
 use crate::ftl::space;
 use crate::nand::{BlockId, ChipSpec, Profile};
@@ -33,6 +33,8 @@ pub struct Plan {
     pub spec: ChipSpec,
     pub label: Label,
     pub bad_blocks: Vec<BlockId>,
+    /// The erases that each block has had under an earlier format. Blocks beyond it are new.
+    pub erases: Vec<u32>,
 }
 
 fn refuse<T>(why: impl Into<String>) -> Result<T> {
@@ -107,6 +109,9 @@ impl Plan {
         profile.validate().map_err(Error::Invalid)?;
         let (mapping, lifted) = (choices.mapping, choices.coding.lifts_limit());
         let codes = match &choices.coding {
+            coding if lifted && profile.has_controller() => {
+                return refuse(Slots::controller_refusal(coding.name()));
+            }
             Coding::Fixed(code) => Codes::fixed(profile, code)?,
             Coding::Auto if mapping == Mapping::Page => Codes::auto(profile)?,
             Coding::Auto => {
@@ -158,11 +163,13 @@ impl Plan {
             pages_per_block: profile.pages_per_block,
             frame_size,
             layout: Some(layout),
+            part: Some(Part::of(profile)),
         };
         Ok(Self {
             spec,
             label,
             bad_blocks,
+            erases: Vec::new(),
         })
     }
 }

@@ -29,6 +29,7 @@ const STAMP: u32 = 7 + 6 * 8;
 const CLOSED: u32 = 0;
 const REBASE: u32 = 1;
 const WORN_OUT: u32 = 2;
+const TAGS: u32 = 3;
 
 /// Bounds the work that one map record can ask of a mount.
 const MAX_EXTENT: u32 = 4096;
@@ -93,6 +94,8 @@ pub enum Record<'a> {
         index: u8,
         slot: SlotId,
     },
+    /// Behind a controller: 4 bytes of the detached tag of each slot from this one on.
+    Tags(SlotId, &'a [[u8; 4]]),
     /// These pages keep the room for any data, until they are trimmed.
     Reserve {
         page: LogicalPage,
@@ -250,6 +253,11 @@ impl Log {
             } => {
                 self.start(MOVED, index.into());
                 self.put([bundle.0, slot.0]);
+            }
+            Record::Tags(slot, words) => {
+                self.start(SIGNAL, TAGS);
+                self.put([words.len() as u32, slot.0]);
+                self.bytes.extend(words.as_flattened());
             }
             Record::Reserve { page, count } => self.pages(RESERVE, page, count),
             Record::Block(block, wear) => {
@@ -419,6 +427,11 @@ impl<'a> Records<'a> {
                 bundle: BundleId(self.below(1, BUNDLES)?),
                 slot: SlotId(self.below(1, slots)?),
             },
+            SIGNAL if count == TAGS => {
+                let count = self.fields.varint32()?;
+                let slot = SlotId(self.below(count, slots)?);
+                Record::Tags(slot, self.fields.take(4 * count as usize)?.as_chunks().0)
+            }
             RESERVE => Record::Reserve {
                 page: self.page(count)?,
                 count,

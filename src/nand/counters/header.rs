@@ -41,6 +41,11 @@ impl ChipSpec {
         cells + block.index() * self.profile.raw_block()
     }
 
+    /// The length of a file that has the counters alone.
+    pub(in crate::nand) fn counter_bytes(&self) -> usize {
+        self.cells_offset(BlockId(0))
+    }
+
     /// The length of the image file.
     pub fn image_bytes(&self) -> usize {
         self.cells_offset(BlockId(self.blocks))

@@ -9,6 +9,7 @@ pub(super) mod record;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::{Access, BlockCounters, BlockId, Cause, ChipError, ChipSpec, Counter, PageAddr};
 use crate::{Error, Result};
@@ -25,11 +26,29 @@ pub(super) struct CounterFile {
     pub backing: Backing,
     /// For each block, whether it has been erased since the file was opened.
     erased: Vec<bool>,
+    /// Where reads disturb: each block's reads since the file was opened, or the block erased.
+    /// Readers share the file, so these join the records only at its close.
+    reads: Vec<AtomicU32>,
+}
+
+impl Drop for CounterFile {
+    fn drop(&mut self) {
+        for (block, reads) in (0..).map(BlockId).zip(std::mem::take(&mut self.reads)) {
+            let reads = reads.into_inner();
+            if reads > 0
+                && let Ok(words) = self.record_mut(block)
+            {
+                record::update(words, record::READS, |old| old.saturating_add(reads));
+            }
+        }
+    }
 }
 
 impl CounterFile {
     fn new(spec: ChipSpec, backing: Backing) -> Self {
+        let disturbed = spec.profile.disturb_reads.map_or(0, |_| spec.blocks);
         Self {
+            reads: (0..disturbed).map(|_| AtomicU32::new(0)).collect(),
             erased: vec![false; spec.blocks as usize],
             spec,
             backing,
@@ -100,6 +119,12 @@ impl CounterFile {
         self.map_records(BlockCounters::from_record)
     }
 
+    /// Counts a read that disturbs its block, and gives those that the record does not have yet.
+    pub fn note_read(&self, block: BlockId) -> u32 {
+        let reads = self.reads.get(block.index());
+        reads.map_or(0, |reads| reads.fetch_add(1, Relaxed))
+    }
+
     pub fn note_program(&mut self, at: PageAddr, reprogram: bool, cause: Cause) -> Result<()> {
         let words = self.record_mut(at.block)?;
         let count = &mut words[RECORD_COUNTERS + at.page as usize];
@@ -127,6 +152,9 @@ impl CounterFile {
     /// Starts a block's next cycle, after an erase that came to its end.
     pub fn note_blank(&mut self, block: BlockId) -> Result<()> {
         let pages = self.spec.profile.pages_per_block;
+        if let Some(reads) = self.reads.get_mut(block.index()) {
+            *reads.get_mut() = 0;
+        }
         // What an earlier mount left blank is not this one's waste.
         let erased = std::mem::replace(&mut self.erased[block.index()], true);
         let words = self.record_mut(block)?;
@@ -134,7 +162,11 @@ impl CounterFile {
         let slot_writes = record::word(words, record::SLOT_WRITES);
         words[RECORD_COUNTERS..].fill(0);
         record::update(words, record::TOP, |_| 0);
-        record::update(words, record::FLAGS, |flags| flags & !record::RAISED);
+        record::update(words, record::FLAGS, |flags| {
+            flags & !(record::RAISED | record::TORN_ERASE)
+        });
+        record::TEARS.for_each(|word| record::update(words, word, |_| 0));
+        record::update(words, record::READS, |_| 0);
         record::update(words, record::SLOT_WRITES, |_| 0);
         let backing = &self.backing;
         backing.add(Counter::PagesSpent, blank.into());

@@ -15,6 +15,10 @@ pub const TOP: usize = 4;
 /// The first of one word for each cause.
 pub const PROGRAMS: usize = 5;
 pub const CODE: usize = 11;
+/// The reads since the last erase, where they disturb the block.
+pub const READS: usize = 12;
+/// Behind a controller, each names sectors whose program was cut.
+pub const TEARS: std::ops::Range<usize> = 13..16;
 
 // The bits of `FLAGS`.
 pub const FACTORY_BAD: u32 = 1;
@@ -24,6 +28,8 @@ pub const FAILING: u32 = 2;
 pub const FAILED: u32 = 4;
 /// Has had native levels raised since its last erase.
 pub const RAISED: u32 = 8;
+/// Behind a controller: its last erase was cut.
+pub const TORN_ERASE: u32 = 16;
 
 pub fn word(record: &[u8], index: usize) -> u32 {
     u32::from_le_bytes(record.as_chunks().0[index])

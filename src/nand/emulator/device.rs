@@ -3,6 +3,7 @@
 use std::any::Any;
 
 use super::Chip;
+use super::controller::Controller;
 use crate::Result;
 use crate::nand::{
     Access, BlockCounters, BlockId, Cause, ChipError, ChipSpec, Counter, Device, Meter,
@@ -19,17 +20,27 @@ impl Device for Chip {
     }
 
     fn read(&self, at: PageAddr) -> Result<Readout<'_>> {
-        let (cells, strained) = (Chip::read(self, at)?, false);
-        Ok(Readout { cells, strained })
+        let cells = Chip::read(self, at)?;
+        match Controller::of(self.profile()) {
+            Some(controller) => self.correct(&controller, at, cells.into_owned()),
+            None => Ok(Readout {
+                cells,
+                strained: false,
+            }),
+        }
     }
 
     fn program_spans(&mut self, at: PageAddr, spans: &[Span<'_>], cause: Cause) -> Result<()> {
-        Chip::program_spans(self, at, spans, cause)
+        if !self.profile().has_controller() {
+            return Chip::program_spans(self, at, spans, cause);
+        }
+        self.locate(at.block, self.page_bytes(at.page))?;
+        self.check_turn(at)?;
+        self.add_charge(at, spans, cause)
     }
 
-    fn invalidate(&mut self, at: PageAddr, offset: usize) -> Result<()> {
-        let cells = &vec![0xFF; self.profile().page_size.saturating_sub(offset)];
-        self.charge(at, &[Span { offset, cells }], Cause::Commit)
+    fn reprogram(&mut self, at: PageAddr, span: Span<'_>) -> Result<()> {
+        self.add_charge(at, &[span], Cause::Commit)
     }
 
     fn erase(&mut self, block: BlockId) -> Result<()> {

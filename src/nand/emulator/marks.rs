@@ -24,9 +24,13 @@ impl Chip {
         Ok(false)
     }
 
-    /// Writes the mark as a driver does: past the rules for programs, and into no other cell.
+    /// Writes the mark as a driver does, past the rules for programs. Behind a controller the block
+    /// is drained first, since Linux erases it.
     pub fn mark_bad(&mut self, block: BlockId) -> Result<()> {
         self.check_power()?;
+        if self.profile().has_controller() {
+            self.disturb(block)?.fill(0);
+        }
         #[cfg(test)]
         self.record_event(|| super::Event::Mark(block));
         for page in self.profile().mark_pages() {

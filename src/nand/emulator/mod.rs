@@ -4,10 +4,12 @@
 //! operations.
 
 pub mod ageing;
+mod controller;
 mod device;
 mod faults;
 mod marks;
 mod native;
+mod raw_errors;
 #[cfg(test)]
 mod tests;
 
@@ -16,6 +18,7 @@ use std::fs::{File, OpenOptions};
 use std::ops::Range;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+use std::sync::atomic::AtomicU64;
 
 use super::counters::CounterFile;
 use super::counters::record::{self, RECORD_COUNTERS};
@@ -53,6 +56,8 @@ pub struct Chip {
     host_sync: bool,
     cut: Option<PowerCut>,
     powered: bool,
+    /// Seeds what weak cells show at the next read.
+    weak_reads: AtomicU64,
     #[cfg(test)]
     pub(crate) events: parking_lot::Mutex<Option<Vec<Event>>>,
 }
@@ -60,6 +65,7 @@ pub struct Chip {
 impl Chip {
     fn new(file: CounterFile) -> Self {
         Self {
+            weak_reads: file.backing.count(Counter::ClockNanos).into(),
             file,
             host_sync: true,
             cut: None,
@@ -148,9 +154,11 @@ impl Chip {
         }
     }
 
-    /// Reads a page with its spare area.
+    /// Reads a page with its spare area, past any controller.
     pub fn read(&self, at: PageAddr) -> Result<Cow<'_, [u8]>> {
-        self.read_bytes(at.block, self.page_bytes(at.page))
+        let mut cells = self.read_bytes(at.block, self.page_bytes(at.page))?;
+        self.add_raw_errors(at, &mut cells)?;
+        Ok(cells)
     }
 
     /// Reads a stretch of a block, at the cost of every page that it touches.
@@ -190,6 +198,12 @@ impl Chip {
         let failing = self.count_program(at, reprogram, cause)?;
 
         let mut fault = self.fault(at.block, failing)?;
+        self.note_weak_sectors(
+            at,
+            spans,
+            reprogram,
+            fault.as_ref().map(|(_, error)| *error),
+        )?;
         let cells = self.file.backing.bytes_mut(page.clone())?;
         for span in spans {
             let cells = &mut cells[span.offset..][..span.cells.len()];
@@ -299,6 +313,9 @@ impl Chip {
         self.tick(self.profile().erase_us);
         if let Some((mut tear, error)) = self.fault(block, failing)? {
             tear.apply(self.file.backing.bytes_mut(cells)?, |_, _| 0);
+            if error == ChipError::PowerCut && self.profile().has_controller() {
+                self.file.set_flags(block, record::TORN_ERASE)?;
+            }
             return Err(error.into());
         }
         self.file.backing.bytes_mut(cells)?.fill(0);

@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize, Serializer};
 use crate::code::CodeSpec;
 use crate::fs::capacity;
 use crate::ftl::Label;
-use crate::nand::{Access, BlockCounters, Cause, CellKind, Chip, ChipSpec, Counter, Device};
+use crate::nand::{Access, BlockCounters, Cause, CellKind, ChipSpec, Counter, Device};
 use crate::slot::Slots;
 use crate::wear::blame::{self, Odometer, Ranking, Session};
 use crate::{Error, Result};
@@ -88,6 +88,9 @@ pub struct Snapshot {
     /// Under a rewrite code, the slot writes that an erase of a block has bought so far.
     #[serde(skip)]
     slot_writes_per_cycle: Option<f64>,
+    /// On a real chip, the erases from before the mount whose bytes are counted.
+    #[serde(skip)]
+    earlier_erases: u64,
     pub blocks: Vec<Block>,
 }
 
@@ -199,11 +202,11 @@ impl ChipFacts {
 impl Snapshot {
     /// Looks at an image file, which may be mounted. It takes no lock and changes nothing.
     pub fn of_image(image: &Path, survey: Survey) -> Result<Self> {
-        let chip = Chip::open(image, Access::Observe)?;
+        let chip = &*crate::image::open_device(image, Access::Observe)?;
         let report = blame::ask(image);
         // The survey takes a while, and a rate needs the time and the wear of one moment.
-        let (time, odometer) = (SystemTime::now(), Odometer::read(&chip));
-        let mut snapshot = Self::of_chip(&chip, survey)?;
+        let (time, odometer) = (SystemTime::now(), Odometer::read(chip));
+        let mut snapshot = Self::of_chip(chip, survey)?;
         snapshot.odometer = Some(odometer);
         if let Some(report) = report {
             let used = odometer.since(report.session.odometer_at_start);
@@ -299,6 +302,10 @@ impl Snapshot {
             folders: None,
             programs: None,
             slot_writes_per_cycle: None,
+            earlier_erases: match chip.emulator() {
+                Some(_) => 0,
+                None => flash.erases.saturating_sub(chip.count(Counter::Erases)),
+            },
             blocks,
         };
         // Until a block has been through a cycle, a slot is only known to take one write.
@@ -334,6 +341,12 @@ impl Snapshot {
     fn derive(&mut self) {
         let written = self.host.bytes_written as f64;
         let (programs, erases) = (self.flash.programs as f64, self.flash.erases as f64);
+        let erases = erases
+            - if self.since {
+                0.0
+            } else {
+                self.earlier_erases as f64
+            };
         let page = self.chip.page_size as f64;
         let block = page * f64::from(self.chip.pages_per_block);
         self.write_amplification = ratio(programs * page, written);

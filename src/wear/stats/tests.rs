@@ -1,5 +1,5 @@
 use super::*;
-use crate::nand::{BlockId, Profile};
+use crate::nand::{BlockId, Chip, Profile};
 
 /// Four blocks of 64 pages of 2 KiB, rated for 10 erases, with no filesystem.
 fn blank_chip() -> Chip {

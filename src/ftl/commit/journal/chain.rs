@@ -6,7 +6,6 @@ use std::collections::VecDeque;
 
 use super::frame::{Frame, Packing};
 use crate::Result;
-use crate::bytes::is_zero;
 use crate::compress::{COMMIT_BYTES, JournalCompressor};
 use crate::ftl::blocks::media::Media;
 use crate::ftl::blocks::pool::Pool;
@@ -121,7 +120,7 @@ impl Chain {
     /// Whether no mount has begun to write since the chain ended.
     pub fn is_unopened(&self, chip: &dyn Device) -> Result<bool> {
         let marker = self.marker(chip.profile());
-        marker.map_or(Ok(false), |at| Ok(is_zero(&chip.read(at)?)))
+        marker.map_or(Ok(false), |at| chip.is_blank(at))
     }
 
     /// Programs the marker, and says whether the chain can go on after it. A torn marker may look
@@ -243,7 +242,13 @@ impl Chain {
         let payloads = body.chunks(encoding.frames.capacity() - FRAME_HEADER);
         let (count, mut payloads) = (payloads.len() as u32, (0..).zip(payloads).peekable());
         while payloads.peek().is_some() {
-            let next = self.usable_pages(media.chip.profile(), self.page).next();
+            // Behind a controller, a commit's last page may be programmed again, which must harm no other.
+            let profile = media.chip.profile();
+            let lower_only = profile.has_controller()
+                && payloads.peek().is_some_and(|(index, _)| index + 1 == count);
+            let next = self
+                .usable_pages(profile, self.page)
+                .find(|&page| !lower_only || profile.first_sharer(page) == page);
             let Some((page, &block)) = next.zip(self.blocks.last()) else {
                 let Some(next) = self.successors.pop_front() else {
                     return Ok(None);

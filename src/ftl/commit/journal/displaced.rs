@@ -23,7 +23,7 @@ pub fn recover_displaced<S: Sink>(chip: &dyn Device, new_sink: impl Fn(&Format) 
         }
         starts.sort_unstable();
         let route: Vec<BlockId> = starts.into_iter().map(|(.., block)| block).collect();
-        let replay = Replay::along(chip, &format.frames, &head, Some(&route), new_sink(&format))?;
+        let replay = Replay::run(chip, &format.frames, &head, Some(&route), new_sink(&format))?;
         if replay.chain.commits > 0 {
             return Ok(replay.sink);
         }

@@ -12,8 +12,10 @@ mod chain;
 mod displaced;
 mod frame;
 mod heads;
+mod manifest;
 mod recover;
 mod replay;
+mod tail;
 
 use crate::error::Damage;
 use crate::ftl::blocks::media::Media;
@@ -27,13 +29,15 @@ use crate::{Error, Result};
 use chain::{Chain, Cost, Encoding};
 pub(crate) use displaced::recover_displaced;
 use heads::Labels;
+pub(crate) use manifest::{Manifest, Relocation};
 pub(crate) use recover::{Found, Recovered, recover};
 pub(crate) use replay::Sink;
+use tail::Tail;
 
 /// The state above the journal, as records.
 pub(crate) trait Source {
     /// The records that make the whole state from nothing.
-    fn snapshot(&self, pool: &Pool) -> Vec<u8>;
+    fn snapshot(&self, media: &Media) -> Vec<u8>;
 
     fn terms(&self, pool: &Pool) -> Terms;
 }
@@ -48,6 +52,9 @@ pub(crate) struct Journal {
     /// Blocks that recovery might read, and that the next checkpoint frees.
     stale: Vec<BlockId>,
     phase: Phase,
+    /// What may be torn, and must be made certain before the first erase: the end of `main`, and
+    /// the first blocks of newer journals.
+    uncertain: Option<(Tail, Vec<BlockId>)>,
 }
 
 /// Where a journal is in the life of its mount.
@@ -87,6 +94,7 @@ impl Journal {
             copy: None,
             stale: Vec::new(),
             phase: Phase::Ended,
+            uncertain: None,
         };
         if let Some(found) = found {
             journal.labels = Labels::found(&found);
@@ -97,6 +105,8 @@ impl Journal {
                 } => Phase::Resumable,
                 _ => Phase::Ended,
             };
+            let aborted = found.aborted.iter().map(|&(block, _)| block);
+            journal.uncertain = found.tail.map(|tail| (tail, aborted.collect()));
             journal.main = Some(found.chain);
             journal.copy = found.copy.map(|copy| (copy, Vec::new()));
         }
@@ -106,6 +116,15 @@ impl Journal {
     /// The number of the journal that takes the commits.
     pub fn epoch(&self) -> Option<u32> {
         self.main.as_ref().map(|main| main.epoch)
+    }
+
+    /// Whether recovery might read the block.
+    pub fn holds(&self, block: BlockId) -> bool {
+        let mut chains = self
+            .main
+            .iter()
+            .chain(self.copy.as_ref().map(|(copy, _)| copy));
+        chains.any(|chain| chain.blocks.contains(&block)) || self.stale.contains(&block)
     }
 
     pub fn has_begun(&self) -> bool {
@@ -123,6 +142,13 @@ impl Journal {
     /// Comes before a mount's first program or erase. Says whether the chip is sure to be as the
     /// last unmount left it.
     pub fn begin(&mut self, media: &mut Media, source: &dyn Source) -> Result<bool> {
+        let uncertain = self.uncertain.take();
+        if let Some((tail, aborted)) = &uncertain {
+            tail.firm(media)?;
+            aborted
+                .iter()
+                .try_for_each(|&head| tail::end_aborted(media, head))?;
+        }
         let resumed = match self
             .main
             .as_mut()
@@ -140,6 +166,10 @@ impl Journal {
             media.chip.flush()?;
             self.purge(media)?;
         } else {
+            if let Some((tail, _)) = uncertain {
+                tail.end_chain(media)?;
+                media.chip.flush()?;
+            }
             self.main.iter_mut().for_each(|main| main.broken = true);
             self.checkpoint(media, source)?;
         }
@@ -273,7 +303,7 @@ impl Journal {
             } else {
                 0
             };
-            for records in [&source.snapshot(&media.pool), second] {
+            for records in [&source.snapshot(media), second] {
                 if chain
                     .append(media, &self.encoding, records, u32::MAX, reserve)?
                     .is_none()

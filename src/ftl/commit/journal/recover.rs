@@ -1,7 +1,9 @@
 //! Finds the journal that has the last commit. It programs and erases nothing.
 
 use super::chain::Chain;
+use super::manifest::Relocation;
 use super::replay::{Replay, Sink};
+use super::tail::Tail;
 use crate::Result;
 use crate::error::Damage;
 use crate::ftl::format::label::{Format, Head, head_stride};
@@ -27,6 +29,9 @@ pub struct Found {
     pub aborted: Vec<(BlockId, u32)>,
     /// The state needed much correction, or is the copy's.
     pub strained: bool,
+    pub tail: Option<Tail>,
+    /// `nandwrite` put it here, and it knows nothing of this chip's blocks.
+    pub relocated: bool,
 }
 
 pub struct Recovered<S> {
@@ -76,7 +81,21 @@ fn search<S: Sink>(
     };
     let format = Format::new(chip.spec(), &newest.label)?;
     heads.retain(|head| head.label.matches(&format.label));
-    let replay = |head: &Head| Replay::run(chip, &format.frames, head, new_sink(&format));
+    let relocation = match chip.profile().has_controller() {
+        true => Relocation::find(chip, &format.frames)?,
+        false => None,
+    };
+    let relocation_of = |epoch, block| {
+        relocation
+            .as_ref()
+            .filter(|it| (it.epoch, it.journal[0]) == (epoch, block))
+    };
+    let replay = |head: &Head| {
+        let (mut sink, relocation) = (new_sink(&format), relocation_of(head.epoch, head.block));
+        relocation.inspect(|&relocation| sink.relocate(relocation.clone()));
+        let route = relocation.map(|relocation| &relocation.journal[1..]);
+        Replay::run(chip, &format.frames, head, route, sink)
+    };
 
     let (mut aborted, mut copy, mut main) = (Vec::new(), None, None);
     for (n, head) in heads.iter().enumerate() {
@@ -132,7 +151,15 @@ fn search<S: Sink>(
         };
 
     let strained = state.strained || used_copy || copy.as_ref().is_some_and(|copy| copy.strained);
-    let resumable = version == FORMAT_VERSION
+    let relocation =
+        (state.chain.blocks.first()).and_then(|&head| relocation_of(state.chain.epoch, head));
+    if let Some(relocation) = relocation {
+        // The manifest must last as long as this journal does.
+        state.chain.blocks.push(relocation.manifest);
+        state.tail = None;
+    }
+    let resumable = relocation.is_none()
+        && version == FORMAT_VERSION
         && !strained
         && state.is_closed()
         && state.chain.is_unopened(chip)?;
@@ -151,6 +178,8 @@ fn search<S: Sink>(
         heads: heads.clone(),
         aborted,
         strained,
+        tail: state.tail,
+        relocated: relocation.is_some(),
     };
     let recovered = Recovered {
         format,

@@ -9,6 +9,8 @@ use rustc_hash::FxHashSet;
 
 use super::chain::{CHAIN_BYTES, Chain};
 use super::frame::{Frame, Packing};
+use super::manifest::Relocation;
+use super::tail::Tail;
 use crate::Result;
 use crate::compress::JournalDecompressor;
 use crate::error::Damage;
@@ -19,6 +21,9 @@ use crate::slot::{FrameCodec, LabelPages};
 
 /// What commits are replayed into.
 pub trait Sink {
+    /// The commits to come name blocks that are now elsewhere.
+    fn relocate(&mut self, relocation: Relocation);
+
     fn apply(&mut self, records: &[u8]) -> Result<(), Damage>;
 
     /// Whether the last commit was an unmount's.
@@ -35,6 +40,8 @@ pub struct Replay<S> {
     pub damage: Vec<Damage>,
     /// The commits that ended a mount.
     pub unmounts: u32,
+    /// Behind a controller, where the last whole commit ends.
+    pub tail: Option<Tail>,
     pub corrected: bool,
     pub strained: bool,
     /// The frames of the current commit, up to the first gap.
@@ -45,12 +52,8 @@ pub struct Replay<S> {
 }
 
 impl<S: Sink> Replay<S> {
-    pub fn run(chip: &dyn Device, frames: &FrameCodec, head: &Head, sink: S) -> Result<Self> {
-        Self::along(chip, frames, head, None, sink)
-    }
-
     /// A `route` gives the blocks after the head's, in place of those that the frames name.
-    pub fn along(
+    pub fn run(
         chip: &dyn Device,
         frames: &FrameCodec,
         head: &Head,
@@ -62,6 +65,7 @@ impl<S: Sink> Replay<S> {
             chain: Chain::found(head.epoch),
             damage: Vec::new(),
             unmounts: 0,
+            tail: None,
             corrected: false,
             strained: false,
             body: Vec::new(),
@@ -96,8 +100,8 @@ impl<S: Sink> Replay<S> {
                         continue;
                     };
                     chip.add(Counter::CorrectedErrors, decoded.corrected.into());
-                    replay.corrected |= decoded.corrected > 0;
-                    replay.strained |= decoded.strained;
+                    replay.corrected |= decoded.corrected > 0 || cells.strained;
+                    replay.strained |= decoded.strained || cells.strained;
                     if replay.chain.blocks.last() != Some(&block) {
                         replay.chain.blocks.push(block);
                     }
@@ -108,6 +112,13 @@ impl<S: Sink> Replay<S> {
                     }
                     replay.chain.ends_at(page + 1);
                     replay.push(&frame);
+                    if profile.has_controller() && !replay.chain.broken {
+                        replay.tail = Some(Tail {
+                            at: block.page(page),
+                            cells: cells[..(n + 1) * frames.size()].to_vec(),
+                            successor: frame.successors[0],
+                        });
+                    }
                 }
             }
         }

@@ -1,4 +1,4 @@
-//! The ECC of plain slots: binary BCH codes, over GF(2^13) for sectors of 512 bytes and over
+//! The ECC of plain slots, and of the emulator's controller: binary BCH codes, over GF(2^13) for sectors of 512 bytes and over
 //! GF(2^14) for those of 1024. A word is a sector, a few bytes of notes, and their parity.
 //!
 //! Parity is a remainder, computed like a CRC: the lowest bit of the first byte has the
@@ -18,7 +18,7 @@ const MAX_BITS: usize = Ecc::MAX_BITS_PER_KIB;
 const MAX_WORDS: usize = (14 * MAX_BITS).div_ceil(64);
 
 /// One code.
-pub(super) struct Bch {
+pub(crate) struct Bch {
     field: &'static Field,
     strength: usize,
     parity_bits: usize,
@@ -116,6 +116,9 @@ impl Bch {
     pub fn locate(&self, sector: &[u8], notes: &[u8], parity: &[u8]) -> Option<Vec<usize>> {
         let mut due = vec![0; parity.len()];
         self.encode(sector, notes, &mut due);
+        if due == parity {
+            return Some(Vec::new());
+        }
         let remainder: Vec<usize> = (0..self.parity_bits)
             .filter(|bit| (due[bit / 8] ^ parity[bit / 8]) >> (bit % 8) & 1 == 1)
             .map(|bit| self.parity_bits - 1 - bit)
