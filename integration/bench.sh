@@ -22,13 +22,17 @@ wear | chips | auto | life | speed | scale | codes)
     need_packages fuse3 fio fuse2fs e2fsprogs sqlite3 linux-libc-dev
     cargo bench --locked --quiet --bench mounts -- "$@"
     ;;
+nandsim)
+    need_packages sqlite3 linux-libc-dev qemu-system-x86 busybox-static mtd-utils
+    cargo bench --locked --quiet --bench mounts -- "$@"
+    ;;
 viterbi) cargo bench --locked --quiet --bench viterbi ;;
 replay)
     need_packages time
     integration/bench/replay.sh
     ;;
 *)
-    echo "usage: $0 wear|chips|auto|life|speed|scale|codes|viterbi|replay [PART...]" >&2
+    echo "usage: $0 wear|nandsim|chips|auto|life|speed|scale|codes|viterbi|replay [PART...]" >&2
     exit 2
     ;;
 esac

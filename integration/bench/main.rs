@@ -8,6 +8,7 @@ mod codes;
 #[path = "../tests/harness.rs"]
 mod harness;
 mod life;
+mod nandsim;
 mod quiet;
 mod scale;
 mod speed;
@@ -92,6 +93,12 @@ fn main() -> ExitCode {
                 .chain(capacity::PARTS)
                 .collect(),
         ),
+        "nandsim" => (nandsim::run, nandsim::parts().collect()),
+        "workload" => {
+            let [name, dir] = [(); 2].map(|()| words.next().unwrap());
+            nandsim::run_workload(&name, dir.as_ref());
+            return ExitCode::SUCCESS;
+        }
         "chips" => (wear::chips, workloads().collect()),
         "auto" => (auto::run, workloads().chain(auto::PARTS).collect()),
         "life" => (life::run, life::PARTS.into()),

@@ -14,11 +14,11 @@ const BLOCK: u64 = 128 << 10;
 
 pub fn run(report: &mut Report) {
     let chip = LazyCell::new(|| Aged::new(CHIP));
-    report.table("Workload | Written, in blocks | Erases (worst block) | UBIFS | Limit");
+    report.table("Workload | Written, in blocks | Erases (worst block) | Limit");
     for workload in workloads::all() {
         if report.wants(workload.name) {
             let wear = chip.measure(&workload, 1);
-            row(report, workload.name, &wear, workload.ubifs, workload.limit);
+            row(report, workload.name, &wear, workload.limit);
         }
     }
     if report.wants("boots") {
@@ -27,7 +27,7 @@ pub fn run(report: &mut Report) {
                 cflashfs mount img mnt; echo \"boot $n at $(date)\" >> mnt/boots; cflashfs umount mnt
             done");
         });
-        row(report, "boots", &wear, Some(350), Some(40));
+        row(report, "boots", &wear, Some(40));
     }
     capacity::run(report);
     if report.wants("block") {
@@ -56,13 +56,8 @@ fn shown(wear: &Wear) -> String {
     format!("{} ({})", wear.erases, wear.worst_block)
 }
 
-fn row(report: &mut Report, name: &str, wear: &Wear, ubifs: Option<u64>, limit: Option<u64>) {
-    let ubifs = ubifs.map_or("not measured".into(), |erases| erases.to_string());
-    let cells = format!(
-        "{name} | {} | {} | {ubifs}",
-        wear.host_bytes / BLOCK,
-        shown(wear)
-    );
+fn row(report: &mut Report, name: &str, wear: &Wear, limit: Option<u64>) {
+    let cells = format!("{name} | {} | {}", wear.host_bytes / BLOCK, shown(wear));
     match limit {
         Some(limit) => report.judge(cells, &format!("≤ {limit}"), wear.erases <= limit),
         None => report.row(cells + " |"),

@@ -18,6 +18,8 @@ mod mounting;
 mod own_code;
 mod packing;
 mod programs;
+mod raw_errors;
+mod real_nand;
 mod replay;
 mod samples;
 mod semantics;

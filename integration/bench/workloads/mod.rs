@@ -24,8 +24,6 @@ pub struct Workload {
     /// Takes the folder, the data's source, and the number that its length is divided by.
     pub run: fn(&Path, &mut Rng, usize) -> Result<()>,
     pub compressible: bool,
-    /// The erases of UBIFS, where they were measured.
-    pub ubifs: Option<u64>,
     pub limit: Option<u64>,
 }
 
