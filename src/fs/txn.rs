@@ -160,7 +160,8 @@ impl Filesystem {
     fn remember(&self, page: LogicalPage, bytes: Page) {
         let mut recent = self.recent.lock();
         recent.put(page, bytes);
-        if recent.len() * self.geometry.page_size > RECENT_BYTES {
+        if recent.len() * self.geometry.page_size > self.chip().spec().share_of_memory(RECENT_BYTES)
+        {
             recent.pop_lru();
         }
     }

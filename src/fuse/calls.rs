@@ -102,7 +102,14 @@ impl fuser::Filesystem for Calls {
                 log::info!("the kernel lacks {flag:?}");
             }
         }
-        let set = config.set_max_write(MAX_WRITE);
+        let most = self
+            .0
+            .volume
+            .read()
+            .chip()
+            .spec()
+            .share_of_memory(MAX_WRITE as usize);
+        let set = config.set_max_write(most as u32);
         set.map(drop).map_err(|_| io::ErrorKind::Unsupported.into())
     }
 

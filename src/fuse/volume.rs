@@ -79,7 +79,8 @@ impl WriteGuard<'_> {
 
 impl Volume {
     pub fn new(mut fs: Filesystem) -> Self {
-        fs.cache_mut().allow_backlog(BACKLOG_BYTES);
+        let backlog = fs.chip().spec().share_of_memory(BACKLOG_BYTES);
+        fs.cache_mut().allow_backlog(backlog);
         Self {
             listeners: Listeners::default(),
             page_size: fs.cache().ftl().page_size(),
@@ -162,7 +163,8 @@ impl Volume {
             if !fs.chip().writable() {
                 let reopened = fs.chip().make_way(open)?;
                 fs.continue_as(reopened);
-                fs.cache_mut().allow_backlog(BACKLOG_BYTES);
+                let backlog = fs.chip().spec().share_of_memory(BACKLOG_BYTES);
+                fs.cache_mut().allow_backlog(backlog);
             }
             fs.cache().ftl().check_writable()
         })

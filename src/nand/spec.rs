@@ -50,6 +50,16 @@ impl ChipSpec {
         u64::from(self.blocks) * self.profile.block_size()
     }
 
+    /// The size of a cache or a buffer that has `most` bytes on a workstation. A small chip behind
+    /// a controller is on a board with little memory: it gets an eighth at 128 MiB or less, and
+    /// all at 1 GiB.
+    pub fn share_of_memory(&self, most: usize) -> usize {
+        match self.profile.has_controller() {
+            true => most / 8 * (self.size() >> 27).clamp(1, 8) as usize,
+            false => most,
+        }
+    }
+
     /// The programs that a page takes between erases, if there is a limit.
     pub fn program_limit(&self) -> Option<u8> {
         (!self.limit_lifted).then_some(self.profile.program_limit)

@@ -48,7 +48,7 @@ fn random_operations_match_the_model_behind_a_controller() {
 }
 
 #[test]
-fn a_cut_at_every_operation_loses_nothing_behind_a_controller() {
+fn cuts_behind_a_controller_lose_nothing() {
     let (wanted, rigs) = (setting("CFLASHFS_CUTS", 1000), rigs());
     let (first, second) = (AtomicU64::new(0), AtomicU64::new(0));
     on_all_cores(|number| {
