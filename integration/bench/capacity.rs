@@ -11,29 +11,28 @@ use crate::workloads::{CHIP, Rng};
 pub const PARTS: [&str; 3] = ["capacity", "small-files", "3x"];
 
 pub fn run(report: &mut Report) {
-    report.table("What fits | Found | UBIFS | Limit");
+    report.table("What fits | Found | Limit");
     if report.wants("capacity") {
         for ftl in ["page", "block"] {
             let share = one_file(&format!("--ftl {ftl}"));
-            let cells =
-                format!("one file under `{ftl}`, as a share of the chip | {share:.1}% | 82%");
+            let cells = format!("one file under `{ftl}`, as a share of the chip | {share:.1}%");
             report.judge(cells, "≥ 85%", share >= 85.0);
         }
     }
     if report.wants("small-files") {
         let (count, _) = small_files("", 50);
-        let cells = format!("files of 50 bytes | {count} | 99971");
+        let cells = format!("files of 50 bytes | {count}");
         report.judge(cells, "≥ 150000", count >= 150_000);
         let (count, share) = small_files("", 500);
-        let cells = format!("files of 500 bytes | {count}: {share:.1}% of the capacity |");
+        let cells = format!("files of 500 bytes | {count}: {share:.1}% of the capacity");
         report.judge(cells, "≥ 50%", share >= 50.0);
     }
     if report.wants("3x") {
         let (count, _) = small_files("--capacity 3x", 50);
-        let cells = format!("files of 50 bytes, `--capacity 3x` | {count} | 99971");
+        let cells = format!("files of 50 bytes, `--capacity 3x` | {count}");
         report.judge(cells, "≥ 300000", count >= 300_000);
         let megabytes = trees("--capacity 3x");
-        let cells = format!("upgrade's trees, `--capacity 3x` | {megabytes:.1} MB | 124 MB");
+        let cells = format!("upgrade's trees, `--capacity 3x` | {megabytes:.1} MB");
         report.judge(cells, "≥ 126 MB", megabytes >= 126.0);
     }
 }

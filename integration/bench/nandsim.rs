@@ -54,16 +54,11 @@ pub fn run(report: &mut Report) {
             .split_whitespace()
             .map(|n| n.parse().unwrap())
             .collect();
-        let [own, ubifs] = numbers[..] else {
-            report.judge(
-                format!("{name}, KiB | {} | |", numbers[0]),
-                "≥ 56,000",
-                numbers[0] >= 56_000.0,
-            );
-            continue;
-        };
+        let (own, ubifs) = (numbers[0], numbers[1]);
         let cells = format!("{name} | {own} | {ubifs} | {:.2}×", own / ubifs);
-        if PROGRAMS.contains(&name) {
+        if name == "capacity" {
+            report.judge(cells, "≥ 56,000 KiB", own >= 56_000.0);
+        } else if PROGRAMS.contains(&name) {
             ratios.push(own / ubifs);
             report.judge(cells, "≤ 1×", own <= ubifs);
         } else {

@@ -23,7 +23,7 @@ diff -r tree out
 
 cflashfs pack tree board.img --chip mtd-2k --size 8M
 cflashfs dump board.img board.bin --nandwrite
-flash_erase -q /dev/mtd0 0 0
+flash_erase -q /dev/mtd0 0 0 2> /dev/null
 nandwrite -q /dev/mtd0 board.bin
 cflashfs mount /dev/mtd0 /mnt
 cp big /mnt/

@@ -55,11 +55,13 @@ for workload; do
     echo "$row"
 done
 
-new_chip
-format_cflashfs >&2
-mount_cflashfs
-cat /dev/urandom > /mnt/all 2> /dev/null || true
-umount_cflashfs
-mount_cflashfs
-echo "result capacity $(($(stat -c %s /mnt/all) / 1024))"
-umount_cflashfs
+row="result capacity"
+for fs in cflashfs ubifs; do
+    new_chip
+    { "format_$fs"; "mount_$fs"; } >&2
+    cat /dev/urandom > /mnt/all 2> /dev/null || true
+    { "umount_$fs"; "mount_$fs"; } >&2
+    row="$row $(($(stat -c %s /mnt/all) / 1024))"
+    "umount_$fs"
+done
+echo "$row"

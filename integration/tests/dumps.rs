@@ -123,3 +123,33 @@ fn dump_says_when_a_block_that_it_leaves_out_holds_files() {
         assert_eq!(said.contains(&note), loses, "{said}");
     }
 }
+
+#[test]
+fn marks_lie_where_linux_looks_on_each_part_and_those_of_version_2_still_load() {
+    // The part, its page, spare area and pages in a block, and the pages that Linux looks at.
+    for (part, page, spare, pages, marked) in [
+        ("w25n01gv", 2048, 64, 64, &[0][..]),
+        ("mt29f2g08", 2048, 64, 64, &[0, 1]),
+        ("mx30lf1g18", 2048, 64, 64, &[0, 1]),
+        ("tc58nvg2s0h", 4096, 256, 64, &[0, 1]),
+        ("h27ucg8t2m", 8192, 448, 256, &[255]),
+    ] {
+        let (scratch, size) = (Scratch::new(), 24 * pages * page);
+        scratch.sh(&format!("cflashfs format img --chip {part} --size {size} --bad-blocks 3; cflashfs dump img dump --oob"));
+        let mut dump = fs::read(scratch.path("dump")).unwrap();
+        let mark = |n: usize| (3 * pages + n) * (page + spare) + page;
+        let found: Vec<usize> = (0..pages)
+            .filter(|&n| dump[mark(n)..][..2] == [0, 0])
+            .collect();
+        assert_eq!(found, marked, "{part}");
+        // Version 2 marked the first page alone. In block 7, only the mark says that it is bad.
+        let mark = |n: usize| mark(n) + 4 * pages * (page + spare);
+        for n in [0, marked[marked.len() - 1]] {
+            dump[mark(n)] = 0;
+            fs::write(scratch.path("dump"), &dump).unwrap();
+            scratch.sh("cflashfs load dump copy --force");
+            assert_eq!(bad_blocks(&scratch, "copy"), [3, 7], "{part}, page {n}");
+            dump[mark(n)] = 0xFF;
+        }
+    }
+}

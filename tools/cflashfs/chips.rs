@@ -44,6 +44,12 @@ fn to_json(profile: &Profile) -> Value {
     value["pair_distance"] = json!(profile.pair_distance);
     value["ecc_bits"] = json!(profile.ecc_bits);
     value["ecc_step"] = json!(profile.ecc().map(|ecc| ecc.step));
+    value["ecc"] = json!(profile.ecc);
+    value["free_spare"] = json!(profile.free_spare);
+    value["bad_mark"] = json!(profile.bad_mark);
+    value["error_rate_new"] = json!(profile.error_rate_new);
+    value["error_rate_worn"] = json!(profile.error_rate_worn);
+    value["disturb_reads"] = json!(profile.disturb_reads);
     value
 }
 

@@ -196,6 +196,7 @@ pub fn run(args: &Args) -> Result<()> {
         Some(name) => vec![Profile::load(name)?],
         // The generic ones. Real parts come with a size.
         None => Profile::built_in()
+            .filter(|chip| !chip.has_controller())
             .filter(|chip| chip.blocks.is_none() && (chip.cell.bits() > 1 || !spec.is_native()))
             .collect(),
     };
