@@ -75,10 +75,12 @@ def copy(number):
 
 
 for number in range(calls):
-    try:
-        call(number)
-    except OSError:
-        pass
+    while True:
+        try:
+            call(number)
+            break
+        except OSError:
+            pass
     if image:
         copy(number)
     os.write(1, b".")
