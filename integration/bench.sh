@@ -18,7 +18,7 @@ source integration/tools.sh
 export TMPDIR=${TMPDIR:-/dev/shm}
 
 case ${1:-} in
-wear | chips | auto | life | speed | scale | codes)
+wear | chips | auto | life | speed | scale | codes | crash)
     need_packages fuse3 fio fuse2fs e2fsprogs sqlite3 linux-libc-dev
     cargo bench --locked --quiet --bench mounts -- "$@"
     ;;
@@ -32,7 +32,7 @@ replay)
     integration/bench/replay.sh
     ;;
 *)
-    echo "usage: $0 wear|nandsim|chips|auto|life|speed|scale|codes|viterbi|replay [PART...]" >&2
+    echo "usage: $0 wear|nandsim|chips|auto|life|speed|scale|codes|crash|viterbi|replay [PART...]" >&2
     exit 2
     ;;
 esac

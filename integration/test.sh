@@ -4,7 +4,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 source integration/tools.sh
 
-need_packages fakeroot libcap2-bin fuse3 fio sqlite3 attr acl rsync e2fsprogs libacl1-dev git linux-libc-dev
+need_packages python3 fakeroot libcap2-bin fuse3 fio sqlite3 attr acl rsync e2fsprogs libacl1-dev git linux-libc-dev
 need_crate pjdfstest@0.2.2 --debug
 need_crate fsx@0.3.2
 

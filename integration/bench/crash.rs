@@ -16,7 +16,9 @@ done";
 /// The states a second, from the start of the recording to the report.
 fn rate(tree: &str) -> f64 {
     let scratch = Scratch::new();
-    scratch.sh(&format!("mkdir old; cd old; head -c 1M /dev/urandom > data; {tree}"));
+    scratch.sh(&format!(
+        "mkdir old; cd old; head -c 1M /dev/urandom > data; {tree}"
+    ));
     let mut report = Value::Null;
     let time = seconds(|| {
         let crash = format!("flashlab crash --json --from old --check true -- sh -c '{COMMAND}'");
@@ -26,14 +28,26 @@ fn rate(tree: &str) -> f64 {
 }
 
 pub fn run(report: &mut Report) {
-    report.table("Tree | States a second, with a checker that does nothing | Beside a tree of 1 MB | Limit");
+    report.table(
+        "Tree | States a second, with a checker that does nothing | Beside a tree of 1 MB | Limit",
+    );
     let small = rate(":");
     let many = "for d in $(seq 100); do mkdir $d; head -c 1000000 /dev/urandom | split -b 10000 - $d/; done";
-    let trees = [("10,000 files of 10 kB", many), ("one file of 100 MB", "head -c 100000000 /dev/urandom > data")];
+    let trees = [
+        ("10,000 files of 10 kB", many),
+        (
+            "one file of 100 MB",
+            "head -c 100000000 /dev/urandom > data",
+        ),
+    ];
     for (part, (name, tree)) in PARTS.into_iter().zip(trees) {
         if report.wants(part) {
             let rate = rate(tree);
-            report.judge(format!("{name} | {rate:.0} | {:.2}", rate / small), "≥ 100", rate >= 100.0);
+            report.judge(
+                format!("{name} | {rate:.0} | {:.2}", rate / small),
+                "≥ 100",
+                rate >= 100.0,
+            );
         }
     }
 }

@@ -4,6 +4,7 @@ mod auto;
 mod blame;
 mod capacity;
 mod codes;
+mod crash;
 #[allow(dead_code, reason = "the tests use the rest")]
 #[path = "../tests/harness.rs"]
 mod harness;
@@ -110,6 +111,7 @@ fn main() -> ExitCode {
                 .collect(),
         ),
         "scale" => (scale::run, scale::PARTS.into()),
+        "crash" => (crash::run, crash::PARTS.into()),
         "codes" => (codes::run, codes::PARTS.into()),
         _ => {
             println!("run this through integration/bench.sh");

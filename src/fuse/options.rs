@@ -107,7 +107,7 @@ const KNOWN: &[Known] = &[
     },
     Known {
         usage: "powercut=N",
-        help: "tear the Nth program or erase, then fail all I/O",
+        help: "tear the Nth program or erase, then fail all I/O; for missing syncs, see `flashlab crash`",
         set: |options, value| {
             let nth = number("powercut", value, 1..=u64::MAX)?;
             put(&mut options.power_cut, Some(nth))

@@ -167,3 +167,17 @@ fn the_walk_through_prints_what_its_page_says() {
     }
     assert_eq!(compared, 3);
 }
+
+/// Some machines keep /dev/fuse for root, so the test has its own, in a private namespace.
+#[test]
+fn a_user_without_root_can_test_a_command_in_its_own_root() {
+    let scratch = Scratch::new();
+    scratch.script("as-user", "cd home
+        ./flashlab crash --check '! grep -q saved || test -s f' -- sh -c 'echo x > f; sync; echo saved'
+        ./flashlab crash --check true --from root --chroot -- /bin/sh -c 'echo x > /f'");
+    let said = scratch.sh("mkdir -p home/root/dev dev; cp \"$(which flashlab)\" home
+        cp --parents /bin/sh $(ldd /bin/sh | grep -o '/[^ ]*') home/root; chown -R nobody home
+        unshare --mount bash -ec 'mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229
+            mount --bind dev/fuse /dev/fuse; setpriv --reuid nobody --regid nogroup --clear-groups ./as-user'");
+    assert_eq!(said.matches("No findings").count(), 2, "{said}");
+}

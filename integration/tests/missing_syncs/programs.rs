@@ -241,11 +241,11 @@ fn git_can_break_a_commit_and_with_fsync_all_still_lose_it() {
     );
     let git = "git -c user.name=test -c user.email=test@example.com -c maintenance.auto=false";
     scratch.sh(&format!(
-        "cd old; git init -qb main --template=; git add .; {git} commit -qm first; echo new > state"
+        "cd old; git init -qb main --template=; git add .; {git} commit -qm first; echo new > state; git add ."
     ));
     let run = |option: &str| {
-        let program = format!("{git} {option} commit -qam second; echo saved");
-        test(&scratch, "--model ext4 --max-states 150", &program)
+        let program = format!("{git} {option} commit -qm second; echo saved");
+        test(&scratch, "--model ext4 --max-states 60", &program)
     };
     let report = run("");
     let unsynced_object = |[path, _, advice]: &[&str; 3]| {

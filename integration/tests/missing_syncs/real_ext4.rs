@@ -1,6 +1,6 @@
 //! The models against the kernel's ext4, and against each other, on seeded workloads.
 //!
-//! `CRASH_WORKLOADS=500` makes a long run of it.
+//! `CFLASHFS_WORKLOADS=500` makes a long run of it.
 
 use std::collections::{BTreeSet, HashSet};
 use std::fs;
@@ -9,7 +9,7 @@ use std::path::Path;
 use std::time::UNIX_EPOCH;
 
 use cflashfs::FileKind;
-use cflashfs::lab::crash::{History, Model, search, tree_digest};
+use cflashfs::lab::crash::{History, Model, Rule, search, tree_digest};
 use cflashfs::lab::recording::{Call, Entry, FileId, NewNode, Tree};
 
 use crate::harness::Scratch;
@@ -25,7 +25,7 @@ const MOST_STATES: usize = 2000;
 type Allowed = HashSet<(u128, usize)>;
 
 fn workloads() -> usize {
-    std::env::var("CRASH_WORKLOADS").map_or(5, |count| count.parse().unwrap())
+    std::env::var("CFLASHFS_WORKLOADS").map_or(5, |count| count.parse().unwrap())
 }
 
 fn scene() -> Scratch {
@@ -40,8 +40,8 @@ fn record(scratch: &Scratch, seed: usize, calls: usize) {
     ));
 }
 
-fn allowed(scratch: &Scratch, model: Model) -> Option<Allowed> {
-    let history = History::read(&scratch.path("r"), model).unwrap();
+fn allowed(scratch: &Scratch, rules: Vec<Rule>) -> Option<Allowed> {
+    let history = History::under(&scratch.path("r"), rules).unwrap();
     let found = search(&history, MOST_STATES, 1, || Ok(())).unwrap();
     let mut allowed = Allowed::new();
     for state in &found.states {
@@ -87,9 +87,23 @@ fn every_tree_that_the_kernels_ext4_recovers_is_a_state_of_the_ext4_model() {
         mkfs.ext4 -q -b 4096 -E lazy_itable_init=0,lazy_journal_init=0 -d root new.img");
     let listed = (0..10 * workloads()).filter_map(|seed| {
         record(&scratch, seed, CALLS);
-        Some((seed, allowed(&scratch, Model::Ext4)?))
+        Some((seed, allowed(&scratch, Model::Ext4.rules())?))
     });
-    for (seed, allowed) in listed.take(workloads()) {
+    // A model that allows less must miss trees, or the comparison could not fail.
+    let mut missed = [
+        Rule::Reordering,
+        Rule::SizeBeforeBytes,
+        Rule::TornTruncation,
+    ]
+    .map(|rule| (rule, 0));
+    for (seed, states) in listed.take(workloads()) {
+        let stricter = missed.map(|(rule, _)| {
+            let rules = Model::Ext4
+                .rules()
+                .into_iter()
+                .filter(|other| *other != rule);
+            allowed(&scratch, rules.collect()).unwrap()
+        });
         scratch.sh("cp new.img img");
         let mount = scratch.mount_other("-o loop,noatime img", "live");
         scratch.sh(&format!(
@@ -102,13 +116,20 @@ fn every_tree_that_the_kernels_ext4_recovers_is_a_state_of_the_ext4_model() {
             load(&mut tree, FileId::ROOT, &scratch.path("copy/tree"));
             // The copy was taken after the call, so it must fit both sides of the call's dot.
             // Dots with no recorded call between them count as one.
-            let dots = || allowed.iter().map(|&(_, dots)| dots);
+            let dots = || states.iter().map(|&(_, dots)| dots);
             let before = dots().filter(|&dots| dots <= call).max().unwrap();
             let after = dots().filter(|&dots| dots > call).min().unwrap();
             let digest = tree_digest(&tree);
-            if ![before, after].iter().all(|&dots| allowed.contains(&(digest, dots))) { println!("BAD seed {seed} call {call}"); scratch.sh(&format!("mkdir -p /dev/shm/cr/bad; cp -a copy/tree /dev/shm/cr/bad/{seed}-{call}")); break; } //DBG
+            let fits = |states: &Allowed| {
+                [before, after]
+                    .iter()
+                    .all(|&dots| states.contains(&(digest, dots)))
+            };
+            for ((_, count), states) in missed.iter_mut().zip(&stricter) {
+                *count += usize::from(!fits(states));
+            }
             assert!(
-                [before, after].iter().all(|&dots| allowed.contains(&(digest, dots))),
+                fits(&states),
                 "seed {seed}, after call {call}:\n{}",
                 scratch.sh("find copy/tree -ls")
             );
@@ -118,6 +139,8 @@ fn every_tree_that_the_kernels_ext4_recovers_is_a_state_of_the_ext4_model() {
         scratch.sh("rm img img.*");
     }
     println!("{compared} copies held {} distinct trees", distinct.len());
+    println!("missed without a rule: {missed:?}");
+    assert!(missed[0].1 > 0);
     assert!(compared == workloads() * CALLS && distinct.len() > 2 * workloads());
 }
 
@@ -126,8 +149,8 @@ fn every_state_of_ext4_is_one_of_posix() {
     let (scratch, mut compared, mut stricter) = (scene(), 0, 0);
     for seed in 0..2 * workloads() {
         record(&scratch, seed, 6);
-        if let Some(posix) = allowed(&scratch, Model::Posix) {
-            let ext4 = allowed(&scratch, Model::Ext4).unwrap();
+        if let Some(posix) = allowed(&scratch, Model::Posix.rules()) {
+            let ext4 = allowed(&scratch, Model::Ext4.rules()).unwrap();
             assert!(ext4.is_subset(&posix), "seed {seed}");
             compared += 1;
             stricter += usize::from(ext4.len() < posix.len());

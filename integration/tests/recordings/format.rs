@@ -141,12 +141,12 @@ fn no_event_can_lead_out_of_the_tree() {
     }
 }
 
-/// `MUTATIONS=1000000` makes a long run of it.
+/// `CFLASHFS_MUTATIONS=100000` makes a long run of it.
 #[test]
 fn forged_recordings_with_sound_checksums_cause_no_panic() {
     let (scratch, sample) = (Scratch::new(), fs::read(SAMPLE).unwrap());
     let events = zstd::decode_all(&sample[HEADER + 8..sample.len() - 8]).unwrap();
-    let rounds = std::env::var("MUTATIONS").map_or(2000, |count| count.parse().unwrap());
+    let rounds = std::env::var("CFLASHFS_MUTATIONS").map_or(2000, |count| count.parse().unwrap());
     let (mut rng, mut accepted) = (Rng::with_seed(1), 0);
     for _ in 0..rounds {
         let mut forged = events.clone();

@@ -3,6 +3,9 @@
 //! Four sources take turns, so that a long recording spends its budget on each: every prefix,
 //! each call lost alone, each part of a call lost alone, and then all or seeded subsets.
 
+use std::collections::VecDeque;
+use std::ops::RangeInclusive;
+
 use fastrand::Rng;
 use rustc_hash::FxHashSet;
 
@@ -12,8 +15,9 @@ use crate::Result;
 
 /// Many subsets give the same tree, so this many are listed for each state of the budget.
 const SUBSETS_PER_STATE: usize = 16;
-/// These two keep the list of all subsets within some tens of megabytes and a second.
-const MOST_SUBSETS: usize = 1 << 19;
+/// So few subsets cost nothing to list, and so many some tens of megabytes.
+const SUBSETS: RangeInclusive<usize> = 1 << 12..=1 << 19;
+/// No subset is picked from more parts than these.
 const MOST_AT_RISK: usize = 1024;
 /// A search that cannot be complete ends after this many states in a row that it knew already.
 const PATIENCE: usize = 2000;
@@ -56,7 +60,7 @@ fn each_alone(history: &History, groups: Vec<Vec<EffectId>>) -> Source<'_> {
     let with_cuts = groups
         .into_iter()
         .filter_map(|group| Some((cuts(&group)?, group)));
-    let mut queue: std::collections::VecDeque<_> = with_cuts.collect();
+    let mut queue: VecDeque<_> = with_cuts.collect();
     Box::new(std::iter::from_fn(move || {
         loop {
             let (mut cuts, group) = queue.pop_front()?;
@@ -109,12 +113,17 @@ fn seeded_subsets(history: &History, mut rng: Rng) -> Source<'_> {
     let cuts = widest_cuts(history);
     Box::new(std::iter::repeat_with(move || {
         let cut = cuts[rng.usize(..cuts.len())];
-        let at_risk: Vec<_> = history.at_risk(cut).collect();
-        let by_call = rng.bool();
-        let together = |a: &EffectId, b: &EffectId| {
-            by_call && history.effect(*a).step == history.effect(*b).step
+        let mut at_risk: Vec<_> = history.at_risk(cut).collect();
+        // Nearly any subset loses some growth of a file, which hides all its bytes after that.
+        if rng.bool() {
+            at_risk.retain(|&id| !matches!(history.effect(id).change, Change::Grow(_)));
+        }
+        let same_call =
+            |a: &EffectId, b: &EffectId| history.effect(*a).step == history.effect(*b).step;
+        let groups: Vec<_> = match rng.bool() {
+            true => at_risk.chunk_by(same_call).collect(),
+            false => at_risk.chunks(at_risk.len() / MOST_AT_RISK + 1).collect(),
         };
-        let groups: Vec<_> = at_risk.chunk_by(together).collect();
         // From about two of them to nearly all.
         let few = (2.0 / groups.len() as f64).min(0.5);
         let share = [few, few.sqrt() / 2.0, 0.5, 1.0 - few][rng.usize(..4)];
@@ -144,7 +153,7 @@ pub fn search(
         history,
         max_states
             .saturating_mul(SUBSETS_PER_STATE)
-            .min(MOST_SUBSETS),
+            .clamp(*SUBSETS.start(), *SUBSETS.end()),
     );
     let listed = all.is_some();
     let mut sources: Vec<Source<'_>> = vec![

@@ -119,7 +119,7 @@ impl<'a> Judge<'a> {
         let (history, mut state) = (self.history, state.clone());
         loop {
             state = self.fewest_lost(&state)?;
-            let at = |cut| history.state(cut, state.dropped.iter().copied());
+            let at = |cut| history.state(cut, state.dropped());
             // The starting state is sound.
             let earliest = reach(state.cut, 1, |cut| self.fails(&at(cut)))?;
             if earliest == state.cut {
@@ -128,7 +128,7 @@ impl<'a> Judge<'a> {
             state = at(earliest);
         }
         let later = state.cut - 1;
-        let Some(step) = state.dropped.first().map(|&id| history.effect(id).step) else {
+        let Some(step) = state.dropped().next().map(|id| history.effect(id).step) else {
             let last = reach(state.cut, history.steps.len() - 1, |cut| {
                 self.fails(&State::prefix(cut))
             })?;

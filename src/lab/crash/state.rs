@@ -16,8 +16,8 @@ use crate::{Error, Result};
 pub struct State {
     /// How many steps were done.
     pub(super) cut: usize,
-    /// In order, and all at risk. The effects that need them are lost too.
-    pub(super) dropped: Vec<EffectId>,
+    /// Runs of effects, in order and all at risk. The effects that need them are lost too.
+    dropped: Vec<Range<usize>>,
 }
 
 impl State {
@@ -25,6 +25,10 @@ impl State {
     pub(super) fn prefix(cut: usize) -> Self {
         let dropped = Vec::new();
         Self { cut, dropped }
+    }
+
+    pub(super) fn dropped(&self) -> impl Iterator<Item = EffectId> {
+        self.dropped.iter().cloned().flatten().map(EffectId)
     }
 }
 
@@ -65,20 +69,19 @@ impl History {
             .filter(|&id| self.effect(id).at_risk(cut));
         let mut dropped: Vec<_> = at_risk.collect();
         dropped.sort_unstable();
+        let runs = dropped.chunk_by(|a, b| a.0 + 1 == b.0);
+        let dropped = runs.map(|run| run[0].0..run[0].0 + run.len()).collect();
         State { cut, dropped }
     }
 
     /// All that `state` loses, in order.
     pub(super) fn lost(&self, state: &State) -> Vec<EffectId> {
-        let Some(&EffectId(first)) = state.dropped.first() else {
+        let Some(EffectId(first)) = state.dropped().next() else {
             return Vec::new();
         };
         let made = first..self.effects_before(state.cut);
         let mut lost = vec![false; made.len()];
-        state
-            .dropped
-            .iter()
-            .for_each(|id| lost[id.0 - first] = true);
+        state.dropped().for_each(|id| lost[id.0 - first] = true);
         for id in made.clone() {
             let mut needs = self.effects[id].needs.iter();
             lost[id - first] |= needs.any(|need| need.0 >= first && lost[need.0 - first]);
@@ -205,7 +208,7 @@ impl History {
     }
 
     /// The cut at the end of the recording that loses nothing.
-    pub fn last_state(&self) -> State {
+    pub(super) fn last_state(&self) -> State {
         State::prefix(self.steps.len())
     }
 }

@@ -61,12 +61,12 @@ enum Flaw {
 
 type Bug = (Flaw, String);
 
-/// A path with `#` for each number, and for each folder or long word of hexadecimal digits.
+/// A path with `#` for each number, and for each word that looks like a hash or its first byte.
 fn pattern(path: &Path) -> String {
     let mut pattern = String::new();
     for word in printable(path.as_os_str()).split_inclusive(|c: char| !c.is_alphanumeric()) {
         let letters = word.trim_end_matches(|c: char| !c.is_alphanumeric());
-        let hash = letters.len() >= 8 || letters.len() == 2 && word.ends_with('/');
+        let hash = letters.len() >= 8 || letters.len() == 2 && pattern.ends_with('/');
         let hash = hash && letters.chars().all(|c| c.is_ascii_hexdigit());
         for c in word.chars() {
             match c.is_ascii_digit() || hash && c.is_alphanumeric() {
@@ -131,9 +131,8 @@ impl History {
 
     /// The signatures of the calls that a state drops, each with whether it drops all of the call.
     fn dropped_calls(&self, state: &State) -> Vec<((Action, String), bool)> {
-        let calls = state
-            .dropped
-            .chunk_by(|a, b| self.effect(*a).step == self.effect(*b).step);
+        let dropped: Vec<_> = state.dropped().collect();
+        let calls = dropped.chunk_by(|a, b| self.effect(*a).step == self.effect(*b).step);
         let describe = |effects: &[_]| {
             let step = self.effect(effects[0]).step;
             (
@@ -141,7 +140,9 @@ impl History {
                 effects.len() == self.steps[step].effects.len(),
             )
         };
-        calls.map(describe).collect()
+        let mut calls: Vec<_> = calls.map(describe).collect();
+        calls.dedup();
+        calls
     }
 }
 

@@ -5,6 +5,7 @@
 //! inode numbers of its own, so nothing that the kernel has cached carries over.
 
 mod calls;
+mod dispatch;
 mod handles;
 mod shown;
 mod threads;
@@ -68,7 +69,7 @@ impl Mount {
             lookups: FxHashMap::default(),
         });
         let shared = Arc::new(Shared { shown, journal });
-        let session = Session::new(calls::Calls::new(shared.clone()), &top, &config);
+        let session = Session::new(dispatch::Calls::new(shared.clone()), &top, &config);
         let session = session.and_then(Session::spawn).map_err(|error| {
             Error::Invalid(format!(
                 "cannot mount on {}: {}; mounting needs /dev/fuse, and without root fusermount3",

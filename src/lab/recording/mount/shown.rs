@@ -157,10 +157,14 @@ impl Change<'_> {
             let errno = error.raw_os_error().map_or(Errno::EIO, Errno::from_raw);
             // The call may be half done, and the journal would not show that.
             let error = Error::host(&std::env::temp_dir())(error);
-            self.journal.map(|journal| journal.fail(error));
+            if let Some(journal) = self.journal {
+                journal.fail(error);
+            }
             errno
         })?;
-        released.map(|file| self.shown.sweep(file));
+        if let Some(file) = released {
+            self.shown.sweep(file);
+        }
         let logged = self.journal.map(|journal| journal.log(&self.program, call));
         logged.unwrap_or(Ok(()))
     }
