@@ -27,7 +27,7 @@ fn fetch(call: impl FnOnce(&mut [u8]) -> isize) -> nix::Result<Vec<u8>> {
 }
 
 /// Every attribute of a file, in the order of their names.
-pub(super) fn read_all(path: &Path) -> io::Result<Vec<(OsString, Vec<u8>)>> {
+pub(crate) fn read_all(path: &Path) -> io::Result<Vec<(OsString, Vec<u8>)>> {
     let path = c_string(path)?;
     // SAFETY: the path ends with a NUL, and the buffer has this length.
     let list =
@@ -75,7 +75,7 @@ pub(crate) fn set(path: &Path, name: &OsStr, value: Option<&[u8]>) -> io::Result
 }
 
 /// Like [`set`], for an open file.
-pub(super) fn set_on(file: &File, name: &OsStr, value: Option<&[u8]>) -> io::Result<()> {
+pub(crate) fn set_on(file: &File, name: &OsStr, value: Option<&[u8]>) -> io::Result<()> {
     let name = c_string(name)?;
     let (fd, name) = (file.as_raw_fd(), name.as_ptr());
     // SAFETY: the name ends with a NUL, and the value has this length.

@@ -44,6 +44,8 @@ pub mod guest;
 mod mount;
 #[doc(hidden)]
 pub mod parallel;
+#[doc(hidden)]
+pub mod play;
 mod programs;
 #[doc(hidden)]
 pub mod recording;

@@ -228,7 +228,7 @@ fn warnings(runs: &[Run], job: &Job) -> Vec<&'static str> {
         (
             any(|trial| trial.unsynced.changes > 0) && job.timer().is_some(),
             "The command left data unsynced. If this run is sped up, the commit timer's wear is \
-             missing; `flashlab life --stands-for` gives its range.",
+             missing; `flashlab life --stands-for` adds it.",
         ),
     ];
     let apt = warnings.into_iter().filter(|&(apt, _)| apt);

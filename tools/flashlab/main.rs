@@ -28,7 +28,7 @@ Examples:
   flashlab reproduce floating                our figures beside the paper's
   flashlab reproduce floating --out results  also as CSV tables and SVG plots
   flashlab replay trace.csv.gz --dirty       a block trace on every scheme
-  flashlab life --stands-for 1h -- ./hour.sh the years that a chip lasts under your command
+  flashlab life --stands-for 1h -- ./hour.sh the years that a card or chip lasts under your command
   flashlab crash --check ./ok.sh -- ./save   the missing fsync in your command
   flashlab compare -- ./workload.sh          your command on every code and mapping";
 
@@ -43,6 +43,8 @@ enum Command {
     Life(life::Args),
     Cards(cards::Args),
     Guest(guest::Args),
+    #[command(flatten)]
+    LifeHelper(life::Helper),
     Compare(compare::Args),
     Replay(replay::Args),
 }
@@ -55,6 +57,7 @@ fn main() -> ExitCode {
         Command::Record(args) => record::run(&args),
         Command::Life(args) => life::run(&args),
         Command::Cards(args) => cards::run(&args),
+        Command::LifeHelper(helper) => helper.run(),
         Command::Guest(args) => guest::run(args),
         Command::Compare(args) => compare::run(&args),
         Command::Replay(args) => replay::run(&args),

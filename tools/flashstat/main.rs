@@ -210,7 +210,6 @@ fn run(args: Args) -> Result<()> {
         let page = Page {
             name,
             snapshot: &snapshot,
-            findings: &[],
             every_block: args.blocks,
             every_culprit: !args.lists(&snapshot)?.is_empty(),
         };

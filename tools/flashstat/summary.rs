@@ -2,8 +2,8 @@
 
 use cflashfs::wear::stats::{Snapshot, ratio};
 use cflashfs::wear::view::facts::{self, Fact};
-use cflashfs::wear::view::rows;
 use cflashfs::wear::view::words::{counted, percent, short};
+use cflashfs::wear::view::{advice, rows};
 
 use crate::culprits;
 use crate::map::Map;
@@ -16,8 +16,8 @@ const TWO_CHARTS: usize = 74;
 const TWO_LISTS: usize = 110;
 const TWO_COLUMNS: usize = 156;
 /// A short terminal loses these parts, in this order.
-const DISPENSABLE: [&str; 8] = [
-    "Device", "C-lash", "Code", "Why", "Programs", "Erases", "Spread", "Blocks",
+const DISPENSABLE: [&str; 9] = [
+    "Device", "C-lash", "Code", "Advice", "Why", "Programs", "Erases", "Spread", "Blocks",
 ];
 /// One that can scroll back loses no more than these.
 const DETAILS: usize = 3;
@@ -76,7 +76,9 @@ impl Summary<'_> {
         let programs = programs.flat_map(|programs| programs.head(4));
         let programs = programs.map(|row| format!("{} {}", rows::name(&row), percent(row.share)));
         let programs = programs.filter(|_| whole.columns < TWO_LISTS).collect();
+        let advice = advice::for_snapshot(self.snapshot);
         let own = [
+            ("Advice", advice.into_iter().collect()),
             ("Programs", programs),
             ("Now", self.now.clone().unwrap_or_default()),
         ];

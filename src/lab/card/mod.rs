@@ -4,5 +4,9 @@
 //! maker's secret, so a profile states it as an assumption: a good controller, and a simple one.
 
 mod profile;
+mod trace;
+mod wear;
 
 pub use profile::{Card, Controller};
+pub(crate) use trace::TraceWriter;
+pub use wear::Wear;

@@ -140,10 +140,7 @@ impl Card {
             self.block_size > 0 && self.block_size.is_multiple_of(self.page_size),
             "block_size must be a multiple of page_size",
         )?;
-        let profile = Profile {
-            endurance: self.endurance,
-            ..self.flash()
-        };
+        let profile = self.whole_chip().profile;
         profile
             .validate()
             .map_err(|why| why.replace("pages_per_block", "block_size over page_size"))?;
@@ -151,7 +148,7 @@ impl Card {
             (1..=1024).contains(&self.log_blocks),
             "log_blocks must be from 1 to 1024",
         )?;
-        let least = self.log_blocks + WORKING_BLOCKS;
+        let least = self.simple_spare();
         need(
             self.blocks().saturating_sub(self.logical_blocks()) >= least,
             &format!("flash_size must exceed the capacity by at least {least} blocks"),
@@ -166,10 +163,14 @@ impl Card {
         self.capacity.div_ceil(self.block_size) as u32
     }
 
+    pub(super) fn simple_spare(&self) -> u32 {
+        self.log_blocks + WORKING_BLOCKS
+    }
+
     /// A block map gains nothing from spare blocks that its few logs cannot use.
     pub fn controller(&self, scheme: Scheme) -> Controller {
         let spare_blocks = match scheme {
-            Scheme::Fast => self.log_blocks + WORKING_BLOCKS,
+            Scheme::Fast => self.simple_spare(),
             _ => self.blocks() - self.logical_blocks(),
         };
         Controller {
@@ -203,6 +204,18 @@ impl Card {
         ChipSpec {
             profile: self.flash(),
             blocks: logical_blocks + controller.spare_blocks,
+            limit_lifted: false,
+        }
+    }
+
+    /// All of the card's flash, as it is rated.
+    pub fn whole_chip(&self) -> ChipSpec {
+        ChipSpec {
+            profile: Profile {
+                endurance: self.endurance,
+                ..self.flash()
+            },
+            blocks: self.blocks(),
             limit_lifted: false,
         }
     }

@@ -101,6 +101,7 @@ pub struct Simulation {
     drive: Box<dyn Drive>,
     page_size: usize,
     logical_bytes: u64,
+    spare_bytes: u64,
     write_through: bool,
     /// A warm-up came first, and left the caches as full as they will end.
     warm: bool,
@@ -133,6 +134,7 @@ impl Simulation {
         Ok(Self {
             page_size,
             logical_bytes: setup.logical_bytes(),
+            spare_bytes: setup.chip.size().saturating_sub(setup.logical_bytes()),
             write_through: setup.write_through,
             warm: false,
             start_erases: chip.count(Counter::Erases),
@@ -143,6 +145,11 @@ impl Simulation {
             bytes_written: 0,
             drive,
         })
+    }
+
+    /// What the chip has beyond the logical space. A baseline's own chip has shortened pages.
+    pub fn spare_bytes(&self) -> u64 {
+        self.spare_bytes
     }
 
     pub fn chip_spec(&self) -> &ChipSpec {

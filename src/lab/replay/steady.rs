@@ -75,7 +75,7 @@ pub fn run_rounds(
     let (chip, logical) = (simulation.chip_spec(), simulation.logical_bytes());
     let erases = rounds * ROUND_LIMIT * u64::from(chip.blocks);
     let requests = erases * u64::from(chip.profile.pages_per_block);
-    let bytes = rounds * logical.max(chip.size() - logical);
+    let bytes = rounds * logical.max(simulation.spare_bytes());
     loop {
         let served = simulation.requests();
         step(simulation)?;

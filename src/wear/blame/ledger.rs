@@ -33,23 +33,30 @@ impl Ledger {
         lost: Option<Holder>,
         bytes: u64,
     ) -> Payer {
-        let books = &mut self.0;
         let file = match op {
-            FileOp::SyncDir(_) => books.latest.unwrap_or(file),
+            FileOp::SyncDir(_) => self.0.latest.unwrap_or(file),
             _ => file,
         };
+        let payer = self.payer(file, program);
+        self.0.note(op, file, parts_of(payer).1, lost, bytes);
+        payer
+    }
+
+    /// Who pays for a call on `file`. Without a program's name, that is its last writer.
+    pub fn payer(&mut self, file: InodeId, program: &str) -> Payer {
         let program = match program {
-            "" => books.files.open(file).about.writer,
-            name => books.programs.named(name.as_bytes()),
+            "" => self.0.files.open(file).about.writer,
+            name => self.0.programs.named(name.as_bytes()),
         };
-        books.note(op, file, program, lost, bytes);
         payer(file, program)
     }
 
-    /// Notes that a sync of the whole filesystem has left no change to a timer.
-    pub fn all_synced(&mut self) {
+    /// Notes a sync of the whole filesystem. It counts for the file that changed last.
+    pub fn sync_all(&mut self, program: &str) -> Payer {
+        let file = self.0.latest.unwrap_or(InodeId::ROOT);
         self.0.unsynced = Unsynced::default();
         self.0.files.all_synced();
+        self.enter(FileOp::Sync(file), file, program, None, 0)
     }
 
     pub fn charge(&mut self, payer: Payer, flash_bytes: u64) {

@@ -43,8 +43,6 @@ pub enum Period {
     Mount,
     /// Since a saved one.
     Snapshot,
-    /// One run of a command.
-    Run,
 }
 
 impl Rate {

@@ -184,7 +184,7 @@ pub fn ratio(dividend: f64, divisor: f64) -> Option<f64> {
 }
 
 impl ChipFacts {
-    fn of(spec: &ChipSpec) -> Self {
+    pub fn of(spec: &ChipSpec) -> Self {
         Self {
             name: spec.profile.name.clone(),
             cell: spec.profile.cell,

@@ -38,10 +38,9 @@ pub fn identity(s: &Snapshot) -> Vec<String> {
 
 /// Where the counts start.
 pub fn period(s: &Snapshot) -> &'static str {
-    match (s.since, s.life.rate.map(|rate| rate.period)) {
-        (_, Some(Period::Run)) => "of one run",
-        (true, _) => "since the snapshot",
-        (false, _) => "since format",
+    match s.since {
+        true => "since the snapshot",
+        false => "since format",
     }
 }
 
@@ -190,7 +189,6 @@ pub fn rate(s: &Snapshot) -> Option<String> {
     Some(match rate.period {
         Period::Mount => format!("at the rate of this mount's {time}"),
         Period::Snapshot => format!("at the rate of the last {time}"),
-        Period::Run => format!("at one run in {time}"),
     })
 }
 

@@ -7,31 +7,29 @@ use serde_json::json;
 
 use super::histogram::Histogram;
 use super::words::{count, counted, duration, percent, real, short, years};
-use super::{facts, rows};
+use super::{advice, facts, rows};
 use crate::nand::{Access, Chip};
 use crate::units::format_size;
 use crate::wear::blame::{Moment, Ranking};
-use crate::wear::stats::{Period, Snapshot, ratio};
+use crate::wear::stats::{Snapshot, ratio};
 use crate::{Error, Result};
 
 const STYLE: &str = include_str!("page.css");
 const SCRIPT: &str = include_str!("page.js");
 const BINS: u32 = 12;
 /// The rows of files and of programs, unless all are asked for.
-const CULPRITS: usize = 8;
+pub(super) const CULPRITS: usize = 8;
 
 /// A page's content.
 pub struct Page<'a> {
     /// Its title, as printable text.
     pub name: &'a str,
     pub snapshot: &'a Snapshot,
-    /// Sentences that stand above the figures.
-    pub findings: &'a [String],
     pub every_block: bool,
     pub every_culprit: bool,
 }
 
-fn escape(text: &str) -> String {
+pub(super) fn escape(text: &str) -> String {
     let text = text.replace('&', "&amp;").replace('"', "&quot;");
     text.replace('<', "&lt;").replace('>', "&gt;")
 }
@@ -65,10 +63,9 @@ fn tiles(s: &Snapshot) -> String {
     let worst = format!("{} in the worst block", count(s.wear.max.into()));
     let written = format!("of {} written", format_size(s.host.bytes_written));
     let packer = format!("by {}", s.compression.spec.as_deref().unwrap_or_default());
-    let of_run = s.life.rate.is_some_and(|rate| rate.period == Period::Run);
     let tiles = [
         Some(life_tile(s)),
-        (!s.life.worn_out && !of_run).then(|| ("Life used", percent(s.life.used), cycles)),
+        (!s.life.worn_out).then(|| ("Life used", percent(s.life.used), cycles)),
         Some(("Erases", short(s.flash.erases), worst)),
         Some((
             "Write amplification",
@@ -89,6 +86,8 @@ fn culprits(title: &str, ranking: &Ranking, most: usize) -> String {
     table.extend(rows::CULPRIT_HEADINGS.map(|heading| format!("<td class=faint>{heading}")));
     for row in ranking.head(most) {
         let (name, width) = (escape(&rows::name(&row)), 100.0 * row.share);
+        let writer = rows::writer(&row).map(|it| format!(" <small>{}</small>", escape(&it)));
+        let name = name + &writer.unwrap_or_default();
         let figures = rows::culprit(&row).map(|text| escape(&text)).join("<td>");
         table += &format!(
             "\n<tr><th>{name}<td class=bar><i style=\"width:{width:.1}%\"></i><td>{figures}"
@@ -97,14 +96,25 @@ fn culprits(title: &str, ranking: &Ranking, most: usize) -> String {
     format!("<section class=card><table class=\"chart blame\">{table}</table></section>\n")
 }
 
-fn blame(s: &Snapshot, most: usize) -> String {
-    match s.files.as_ref().zip(s.programs.as_ref()) {
-        Some((files, programs)) if !files.0.is_empty() => format!(
-            "<div class=pair>{}{}</div>",
-            culprits("Files that cause the wear", files, most),
-            culprits("Programs that cause it", programs, most)
-        ),
-        _ => String::new(),
+/// The tables of files, folders and programs. One folder alone would say nothing.
+pub(super) fn blame([files, folders, programs]: [Option<&Ranking>; 3], most: usize) -> String {
+    let tables = [
+        ("Files that cause the wear", files, 1),
+        ("Their folders", folders, 2),
+        ("Programs that cause it", programs, 1),
+    ];
+    let tables = tables.into_iter().filter_map(|(title, ranking, least)| {
+        Some(culprits(
+            title,
+            ranking.filter(|it| it.0.len() >= least)?,
+            most,
+        ))
+    });
+    let tables: String = tables.collect();
+    if tables.is_empty() {
+        tables
+    } else {
+        format!("<div class=pair>{tables}</div>")
     }
 }
 
@@ -127,9 +137,9 @@ fn history(s: &Snapshot) -> String {
     let side = [top, top / 2, 0].map(short).map(label).concat();
     let times = [0.25, 0.5, 0.75, 1.0].map(|part| label(duration(part * end)));
     format!(
-        r#"<section class=card><h2>Erases over time, in this mount</h2><div class=history>
+        r#"<section class=card><h2>Erases over time</h2><div class=history>
 <div class=side>{side}</div>
-<svg viewBox="0 0 1000 100" preserveAspectRatio=none role=img aria-label="{erases} erases in this mount">
+<svg viewBox="0 0 1000 100" preserveAspectRatio=none role=img aria-label="{erases} erases in all">
 <path d="M0,0H1000M0,50H1000M0,100H1000M250,0V100M500,0V100M750,0V100"/>
 <polygon points="{points}1000,100"/><polyline points="{points}"/></svg>
 <div class=times>{}</div></div></section>"#,
@@ -214,39 +224,33 @@ impl Page<'_> {
     }
 }
 
-fn text(page: &Page<'_>) -> String {
-    let s = page.snapshot;
-    let (name, identity) = (escape(page.name), listed(&facts::identity(s)));
-    let fact = |fact: &facts::Fact| format!("<dt>{}<dd>{}\n", fact.topic, listed(&fact.items));
-    let facts: String = facts::all(s).iter().map(fact).collect();
-    let (period, programs) = (facts::period(s), counted(s.flash.programs, "page program"));
-    let (tiles, histogram, causes, data) = (tiles(s), histogram(s), causes(s), map_data(s));
-    let findings = page.findings.iter();
-    let findings: String = findings.map(|it| format!("<p>{}\n", escape(it))).collect();
-    let findings = match findings.is_empty() {
-        true => findings,
-        false => format!("<section class=\"card findings\">{findings}</section>"),
-    };
-    let most = if page.every_culprit {
-        usize::MAX
-    } else {
-        CULPRITS
-    };
-    let (blame, history) = (blame(s, most), history(s));
-    let table = String::from_iter(page.every_block.then(|| block_table(s)));
-    let version = env!("CARGO_PKG_VERSION");
+/// A whole page. `body` is HTML, and `name` and `subtitle` are text.
+pub(super) fn document(name: &str, program: &str, subtitle: &[String], body: &str) -> String {
+    let (name, subtitle) = (escape(name), listed(subtitle));
     format!(
         r#"<!doctype html>
 <html lang=en>
 <meta charset=utf-8>
 <meta name=viewport content="width=device-width, initial-scale=1">
-<title>{name} · flashstat</title>
+<title>{name} · {program}</title>
 <style>{STYLE}</style>
-<header><h1>{name}</h1><p>{identity} · <span>counts {period}</span></p></header>
-<section class=tiles>{tiles}</section>
-{findings}
-{blame}
-{history}
+<header><h1>{name}</h1><p>{subtitle}</p></header>
+{body}
+</html>
+"#
+    )
+}
+
+/// The sections on the chip itself: its erases over time and by block, and their causes.
+pub(super) fn chip_sections(s: &Snapshot) -> String {
+    let fact = |fact: &facts::Fact| format!("<dt>{}<dd>{}\n", fact.topic, listed(&fact.items));
+    let facts: String = facts::all(s).iter().map(fact).collect();
+    let programs = counted(s.flash.programs, "page program");
+    let (history, histogram, causes, data) = (history(s), histogram(s), causes(s), map_data(s));
+    let advice = advice::for_snapshot(s).map(|it| format!("<p class=advice>{}", escape(&it)));
+    let advice = advice.unwrap_or_default();
+    format!(
+        r#"{history}
 <section class=card>
 <div class=bar-of-map><h2>Heat map</h2><nav id=measures></nav></div>
 <div id=map role=img aria-label="A heat map of the blocks"></div>
@@ -256,16 +260,36 @@ fn text(page: &Page<'_>) -> String {
 </section>
 <div class=pair>
 <section class=card><h2>Good blocks by their erases</h2><table class="chart wear">{histogram}</table></section>
-<section class=card><h2>Why: {programs}</h2><table class=chart>{causes}</table></section>
+<section class=card><h2>Why: {programs}</h2><table class=chart>{causes}</table>{advice}</section>
 </div>
 <section class=card><dl>{facts}</dl></section>
-{table}
-<footer>Write amplification counts every program, even a partial one, as a whole page.
-The life that is left assumes level wear. flashstat {version}</footer>
 <div id=tip hidden></div>
 <script>const blocks = {data};
 {SCRIPT}</script>
-</html>
 "#
     )
+}
+
+fn text(page: &Page<'_>) -> String {
+    let s = page.snapshot;
+    let most = if page.every_culprit {
+        usize::MAX
+    } else {
+        CULPRITS
+    };
+    let rankings = [&s.files, &s.folders, &s.programs].map(Option::as_ref);
+    let (tiles, blame, chip) = (tiles(s), blame(rankings, most), chip_sections(s));
+    let table = String::from_iter(page.every_block.then(|| block_table(s)));
+    let version = env!("CARGO_PKG_VERSION");
+    let body = format!(
+        "<section class=tiles>{tiles}</section>\n{blame}\n{chip}{table}\n\
+         <footer>Write amplification counts every program, even a partial one, as a whole page. \
+         The life that is left assumes level wear. flashstat {version}</footer>"
+    );
+    let subtitle = [
+        facts::identity(s),
+        vec![format!("counts {}", facts::period(s))],
+    ]
+    .concat();
+    document(page.name, "flashstat", &subtitle, &body)
 }

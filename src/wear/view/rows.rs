@@ -52,14 +52,24 @@ pub fn culprit(row: &Culprit) -> [String; 3] {
     ]
 }
 
-/// A name that can neither command a terminal nor turn the text around it backwards.
+/// A row's name, as [`harmless`] text.
 pub fn name(row: &Culprit) -> String {
-    if row.others {
-        return format!("({})", row.name);
+    match row.others {
+        true => format!("({})", row.name),
+        false => harmless(&row.name),
     }
+}
+
+/// The program that wrote most of a file or folder.
+pub fn writer(row: &Culprit) -> Option<String> {
+    row.program.as_deref().map(harmless)
+}
+
+/// Text that can neither command a terminal nor turn the text around it backwards.
+pub fn harmless(text: &str) -> String {
     let turns = |c| matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     let mut name = String::new();
-    for c in printable(row.name.as_ref()).chars() {
+    for c in printable(text.as_ref()).chars() {
         match turns(c) {
             true => name.extend(c.escape_unicode()),
             false => name.push(c),

@@ -1,128 +1,171 @@
-//! From the wear of some runs to the years that a new chip would last.
+//! From what playing has measured to the years that a new device would last.
 
-use std::time::Duration;
+use std::path::Path;
 
-use cflashfs::ftl::levelling_loss;
+use cflashfs::Result;
+use cflashfs::lab::card::Controller;
+use cflashfs::lab::play::{Job, Outline, Played, Progress};
 use cflashfs::nand::ageing::YEAR;
-use cflashfs::wear::stats::{Period, Rate, Snapshot, ratio};
-use cflashfs::wear::view::words::{count, counted, duration, real, years};
+use cflashfs::wear::stats::ratio;
+use cflashfs::wear::view::words;
 use serde::Serialize;
 
-use super::ageing::Aged;
-use crate::scratch::{Job, Trial};
+use super::Args;
+use super::trial::Devices;
 
-/// A range narrower than this would only be noise.
-const NOTICEABLE: f64 = 1.02;
+/// While the data that a command churns is under a quarter of the free room, its blocks have
+/// emptied by themselves when they are collected, and the first run costs what all do.
+const HARMLESS_CHURN: f64 = 0.25;
+/// Half of the runs warm up, and the estimate of what they need gets a margin.
+const RUNS_FOR_EACH_WARM_ONE: f64 = 2.5;
 
-/// The figures of one run. Those of life are `None` if it wrote nothing.
-#[derive(Serialize)]
-pub struct Forecast {
-    /// With fractions: a run that uses up half of a block's pages costs half an erase.
+/// The wear of one run under one assumption.
+#[derive(Clone, Serialize)]
+pub struct Case {
+    /// `good`, `simple`, `chosen` by --controller or `given` by --amplification. Empty on a chip.
+    pub kind: &'static str,
+    pub scheme: Option<String>,
+    /// The bytes erased for each one sent.
+    pub amplification: Option<f64>,
+    /// With fractions: a run that uses up half of a block costs half an erase.
     pub erases: f64,
+    /// These are `None` if it wrote nothing.
     pub runs: Option<f64>,
     pub years: Option<f64>,
-    /// With every commit that the timer could add in the time that the run stands for.
-    pub years_low: Option<f64>,
-    pub seconds: f64,
-    pub stands_for_seconds: f64,
-    pub unsynced_changes: u64,
-    #[serde(skip)]
-    timer: Option<Duration>,
+    /// Whether the controller's simulation reached a steady state.
+    pub settled: bool,
+}
+
+impl Case {
+    pub fn life(&self) -> String {
+        self.years.map_or("no limit".into(), words::years)
+    }
+}
+
+/// One filesystem's figures, for one run.
+pub struct Forecast {
+    pub played: Played,
+    /// The name of the card or the chip.
+    pub device: String,
+    pub device_bytes: f64,
+    /// There is at least one, and the worst comes first.
+    pub cases: Vec<Case>,
+    /// The runs that it takes to settle, unless it has.
+    pub runs_to_settle: Option<u32>,
+}
+
+/// What is assumed of a card, and the amplification and settling that follow.
+type Assumption = (&'static str, Option<Controller>, Option<f64>, bool);
+
+fn assumptions(
+    args: &Args,
+    devices: &Devices,
+    trace: &Path,
+    progress: Progress<'_>,
+) -> Result<Vec<Assumption>> {
+    let card = &devices.card;
+    let controllers = match (args.amplification, args.controller) {
+        (Some(factor), _) => return Ok(vec![("given", None, Some(factor), true)]),
+        (_, Some(scheme)) => vec![("chosen", card.controller(scheme))],
+        _ => ["good", "simple"]
+            .into_iter()
+            .zip(card.controllers())
+            .collect(),
+    };
+    let simulate = |(kind, controller)| {
+        let wear = card.wear(controller, trace, progress)?;
+        Ok((
+            kind,
+            Some(controller),
+            wear.map(|it| it.amplification),
+            wear.is_none_or(|it| it.settled),
+        ))
+    };
+    controllers.into_iter().map(simulate).collect()
 }
 
 impl Forecast {
-    pub fn new(trial: &Trial, job: &Job, aged: &Aged, stands_for: Option<Duration>) -> Self {
-        let (s, repeat) = (&trial.work, f64::from(job.repeat));
-        let (erases, seconds) = (trial.erases() / repeat, trial.time.as_secs_f64() / repeat);
-        let stands_for = stands_for.map_or(seconds, |time| time.as_secs_f64());
-        let missed = |timer: Duration| ((stands_for - seconds) / timer.as_secs_f64()).max(0.0);
-        let ticks = job.timer().map_or(0.0, missed).floor();
-
-        // A tick commits what is unsynced, or else seals the last commit if that has no seal.
-        let (changes, bytes) = (trial.unsynced.changes as f64, trial.unsynced.bytes as f64);
-        let commits = ticks.min((2.0 * changes + s.journal.commits as f64) / repeat);
-        // Those bytes might no longer be overwritten in the cache, or compress together.
-        let block = s.chip.page_size as f64 * f64::from(s.chip.pages_per_block);
-        let exposed =
-            bytes / repeat / block * ratio(ticks * repeat, changes).unwrap_or(0.0).min(1.0);
-        let most = erases.max(exposed) + commits * aged.commit_erases;
-
-        let budget = s.erases_when_new() - aged.cold_blocks * levelling_loss(s.chip.endurance);
-        let runs = |erases| ratio(budget.max(0.0), erases);
-        let years = |erases| Some(runs(erases)? * stands_for / YEAR.as_secs_f64());
-        Self {
-            erases,
-            runs: runs(erases),
-            years: years(erases),
-            years_low: years(erases).and(years(most)),
-            seconds,
-            stands_for_seconds: stands_for,
-            unsynced_changes: trial.unsynced.changes.div_ceil(job.repeat.into()),
-            timer: job.timer(),
-        }
-    }
-
-    /// Makes a snapshot's views show this life.
-    pub fn show_in(&self, s: &mut Snapshot) {
-        s.life.years_left = self.years;
-        s.life.rate = Some(Rate {
-            period: Period::Run,
-            seconds: self.stands_for_seconds,
-            erases: self.erases,
-        });
-    }
-
-    fn range(&self) -> Option<(f64, f64)> {
-        let ends = self.years_low.zip(self.years);
-        ends.filter(|&(low, high)| high > low * NOTICEABLE)
-    }
-
-    pub fn life(&self) -> String {
-        let life = match (self.range(), self.years) {
-            (Some((low, high)), _) => {
-                let from = if low < 1.0 { years(low) } else { real(low) };
-                format!("{from} to {}", years(high))
+    pub fn new(
+        args: &Args,
+        devices: &Devices,
+        outline: &Outline,
+        played: Played,
+        scratch: &Path,
+        progress: Progress<'_>,
+    ) -> Result<Self> {
+        let (card, reading, on_card) = (&devices.card, played.reading, played.fs.runs_on_card());
+        let counted = outline.schedule.counted_runs() as f64;
+        let device_bytes = reading.bytes as f64 / counted;
+        let case = |(kind, controller, amplification, settled): Assumption| {
+            let behind_controller =
+                device_bytes * amplification.unwrap_or(0.0) / card.block_size as f64;
+            let erases = reading
+                .erases
+                .map_or(behind_controller, |erases| erases / counted);
+            let runs = ratio(
+                reading.erases_when_new.unwrap_or(card.erases_when_new()),
+                erases,
+            );
+            Case {
+                kind,
+                scheme: controller.map(|it| it.scheme.to_string()),
+                amplification,
+                erases,
+                runs,
+                years: runs.map(|runs| runs * outline.schedule.seconds() / YEAR.as_secs_f64()),
+                settled,
             }
-            (None, Some(all)) => years(all),
-            (None, None) => return "no limit, as the command changed nothing in the mount".into(),
         };
-        format!(
-            "{life}, at one run in {}",
-            duration(self.stands_for_seconds)
-        )
+        let assumptions = match on_card {
+            true => assumptions(args, devices, &Job::trace(played.fs, scratch), progress)?,
+            false => vec![("", None, None, true)],
+        };
+        let mut cases: Vec<_> = assumptions.into_iter().map(case).collect();
+        cases.sort_by(|a, b| b.erases.total_cmp(&a.erases));
+
+        // A chip settles once its free room and the churned data have been written over. A looped
+        // trace must outgrow the log blocks, or each pass would cancel the one before.
+        let churn = outline.churning_bytes as f64;
+        let (room, needed, had) = match on_card {
+            true => {
+                let logs = f64::from(card.log_blocks) * card.block_size as f64;
+                (logs, logs, reading.bytes)
+            }
+            false => (
+                reading.free_bytes as f64,
+                reading.free_bytes as f64 + churn,
+                reading.warmup_bytes,
+            ),
+        };
+        let simulated = !on_card || args.amplification.is_none();
+        let unsettled = simulated && churn > HARMLESS_CHURN * room && (had as f64) < needed;
+        let more_than_now =
+            2 * (outline.schedule.counted_runs() + outline.schedule.warmup_runs) as u32;
+        let runs = ratio(RUNS_FOR_EACH_WARM_ONE * needed, device_bytes).filter(|_| unsettled);
+        Ok(Self {
+            device: if on_card {
+                &card.name
+            } else {
+                &devices.chip.name
+            }
+            .clone(),
+            played,
+            device_bytes,
+            cases,
+            runs_to_settle: runs.map(|runs| (runs.ceil() as u32).max(more_than_now)),
+        })
     }
 
-    pub fn wear(&self) -> String {
-        let runs = self.runs.map(|runs| count(runs as u64));
-        let end = runs.map(|runs| format!("; {runs} runs wear the chip out"));
-        format!(
-            "{} erases a run{}",
-            real(self.erases),
-            end.unwrap_or_default()
-        )
+    pub fn worst(&self) -> &Case {
+        &self.cases[0]
     }
 
-    /// Why there is a range, or why there may have to be one.
-    pub fn caveat(&self) -> Option<String> {
-        let period = self.timer?.as_secs();
-        let unsynced = counted(self.unsynced_changes, "change");
-        let sped_up = format!(
-            "The run was sped up, so the commit timer, due every {period} s, missed its turns."
-        );
-        match (self.range(), self.unsynced_changes) {
-            (Some(_), 0) => Some(format!(
-                "{sped_up} It seals each commit that a pause follows: the range's low end has a \
-                 pause after every sync."
-            )),
-            (Some(_), _) => Some(format!(
-                "{sped_up} The command left {unsynced} unsynced: at the range's low end, the timer \
-                 commits each alone."
-            )),
-            (None, 1..) if self.stands_for_seconds == self.seconds => Some(format!(
-                "The command left {unsynced} unsynced. If this run is sped up, the commit timer's \
-                 wear is missing; --stands-for gives its range."
-            )),
-            (None, _) => None,
-        }
+    /// The case of a better controller, if there is one.
+    pub fn best(&self) -> Option<&Case> {
+        self.cases[1..].last()
+    }
+
+    pub fn settled(&self) -> bool {
+        self.runs_to_settle.is_none() && self.cases.iter().all(|case| case.settled)
     }
 }
