@@ -4,6 +4,7 @@ mod auto;
 mod blame;
 mod capacity;
 mod codes;
+mod collection;
 mod crash;
 #[allow(dead_code, reason = "the tests use the rest")]
 #[path = "../tests/harness.rs"]
@@ -91,6 +92,7 @@ fn main() -> ExitCode {
             wear::run,
             workloads()
                 .chain(wear::PARTS)
+                .chain(collection::PARTS)
                 .chain(capacity::PARTS)
                 .collect(),
         ),

@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use crate::harness::{Scratch, figure};
 use crate::workloads::random::{config, logger};
 use crate::workloads::{self, Aged, CHIP, Wear, Workload};
-use crate::{Report, capacity};
+use crate::{Report, capacity, collection};
 
 pub const PARTS: [&str; 4] = ["boots", "block", "sizes", "levelling"];
 const BLOCK: u64 = 128 << 10;
@@ -30,6 +30,7 @@ pub fn run(report: &mut Report) {
         row(report, "boots", &wear, Some(40));
     }
     capacity::run(report);
+    collection::run(report);
     if report.wants("block") {
         let chip = Aged::new(&format!("{CHIP} --ftl block"));
         report.table("Workload, `--ftl block` | Erases (worst block)");

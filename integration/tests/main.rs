@@ -23,6 +23,7 @@ mod raw_errors;
 mod real_nand;
 mod recordings;
 mod replay;
+mod room;
 mod samples;
 mod semantics;
 mod steady;

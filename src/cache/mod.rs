@@ -122,7 +122,7 @@ impl Cache {
     }
 
     /// The pages that the next commit will bring to the FTL.
-    fn pending(&self) -> u32 {
+    pub(crate) fn pending(&self) -> u32 {
         (self.changed.len() + self.backlog.pages()) as u32
     }
 
@@ -144,7 +144,7 @@ impl Cache {
 
     /// The pages of any data that are sure to find room, if the chip does not back them all.
     pub fn certain_pages(&self) -> Option<u32> {
-        self.ftl.certain_pages(self.pending() + self.headroom)
+        self.ftl.certain_pages(self.pending(), self.headroom)
     }
 
     pub fn ftl(&self) -> &Ftl {
@@ -357,13 +357,21 @@ impl Cache {
         for (
             page,
             Entry {
-                bytes, kind, payer, ..
+                bytes,
+                kind,
+                payer,
+                base,
             },
         ) in pages
         {
-            if self.changed.remove(&page)
-                || roomy && self.ftl.is_patched(page) && !self.ftl.is_kept(page)
-            {
+            if self.changed.remove(&page) {
+                let store = Store::changed(page, bytes, kind, payer);
+                // A flush that is still waiting would bring back the content before the base.
+                let base = base.filter(|_| self.backlog.get(page).is_none());
+                if !base.is_some_and(|base| self.ftl.log(&store, &base)) {
+                    stores.push(store);
+                }
+            } else if roomy && self.ftl.is_patched(page) && !self.ftl.is_kept(page) {
                 stores.push(Store::changed(page, bytes, kind, payer));
             } else if self.ftl.merges() {
                 stores.push(Store::moved(page, bytes, kind, Cause::Merge));

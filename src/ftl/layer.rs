@@ -2,24 +2,25 @@
 
 use std::ops::Range;
 
+use crate::Result;
 use crate::compress::looks_compressible;
 use crate::error::Damage;
 use crate::ftl::bill::Charge;
-use crate::ftl::commit::durable::{Durable, Recovery};
+use crate::ftl::commit::durable::{Durable, Recovery, WearOut};
 use crate::ftl::commit::triage::Triage;
 use crate::ftl::format::label::Label;
 use crate::ftl::format::plan::Plan;
-use crate::ftl::gc::collect::{Fold, collect, compact, fold};
-use crate::ftl::gc::upkeep::{Upkeep, needs_rescue, rescue};
+use crate::ftl::gc::background::{Upkeep, needs_rescue, rescue};
+use crate::ftl::gc::policy::CollectorSpec;
+use crate::ftl::gc::reclaim::{fold_kept, reclaim};
 use crate::ftl::io::stage::Stage;
-use crate::ftl::io::storage::Storage;
+use crate::ftl::io::storage::{Form, Storage};
 use crate::ftl::page::{LogicalPage, Payer, Store, Update, zeros};
 use crate::ftl::space::{Claim, Demand};
-use crate::ftl::table::patch;
+use crate::ftl::table::patch::{self, PatchKind};
 use crate::ftl::table::record::Record;
 use crate::nand::{BlockId, Cause, Device};
 use crate::slot::{Kind, Page};
-use crate::{Error, Result};
 
 /// Uncommitted records beyond this many bytes ask for a commit.
 const LOG_LIMIT: usize = 1 << 20;
@@ -72,6 +73,11 @@ impl Ftl {
         self.durable.storage.media.chip
     }
 
+    /// Lets `collector` choose the victims and the open blocks from now on.
+    pub fn set_collector(&mut self, collector: &CollectorSpec) {
+        self.durable.storage.mapper.set_collector(collector.start());
+    }
+
     pub fn label(&self) -> &Label {
         &self.durable.label
     }
@@ -121,6 +127,11 @@ impl Ftl {
         self.durable.worn_out()
     }
 
+    /// The blocks that explain it, if so.
+    pub fn wear_out(&self) -> Option<WearOut> {
+        self.durable.wear_out()
+    }
+
     /// The blocks that the journal knows to be bad.
     pub fn bad_blocks(&self) -> Vec<BlockId> {
         let used = self.storage().media.pool.used();
@@ -150,7 +161,7 @@ impl Ftl {
             .table
             .patches
             .get(page)
-            .is_some_and(|patch| patch.kept)
+            .is_some_and(|patch| patch.class == PatchKind::Kept)
     }
 
     pub fn is_reserved(&self, page: LogicalPage) -> bool {
@@ -225,6 +236,14 @@ impl Ftl {
         self.durable.storage.packer.expect(&self.staged.ripe());
     }
 
+    /// Puts a page that differs little from `base`, its last content, into the journal instead of
+    /// a slot, if that is cheaper. Says whether it did.
+    pub fn log(&mut self, store: &Store, base: &[u8]) -> bool {
+        store.kind == Kind::Metadata
+            && self.staged.get(store.page).is_none()
+            && Triage::keep_small(&mut self.durable.storage, store, base, self.promised)
+    }
+
     fn store(&mut self, mut pages: Vec<Store>) {
         if pages.is_empty() {
             return;
@@ -232,9 +251,10 @@ impl Ftl {
         let promised = self.promised;
         let _ = self.durable.careful(|durable| {
             durable.begin()?;
+            let order = |storage: &Storage| storage.balance(promised).for_host();
             durable
                 .storage
-                .store(&mut pages, |balance| balance.for_host(promised))
+                .store(&mut pages, Form::Smallest(promised), order)
         });
         let storage = &mut self.durable.storage;
         for store in pages
@@ -244,7 +264,7 @@ impl Ftl {
             let logged = storage.table.patches.get(store.page);
             if !logged.is_some_and(|patch| Page::ptr_eq(&patch.bytes, &store.bytes)) {
                 storage.bill.note_logged(store.payer, store.bytes.len());
-                storage.patch(&store, &patch::whole(store.bytes.len()), false);
+                storage.patch(&store, &patch::whole(store.bytes.len()), PatchKind::Usual);
             }
         }
     }
@@ -313,19 +333,11 @@ impl Ftl {
     /// Commits, and leaves the chip for the next mount to go on with.
     pub fn close(&mut self) -> Result<()> {
         self.commit(Vec::new(), Payer::default())?;
-        // Every later mount would read these, and the copy would repeat them. A failure shows in the commit.
-        while self.durable.has_begun() && self.check_writable().is_ok() {
-            let storage = self.storage();
-            let many = storage.table.patches.cost(true)
-                > storage.ledger.bytes(storage.ledger.layout.patch_budget);
-            if !many
-                || !self
-                    .durable
-                    .careful(|durable| fold(&mut durable.storage, Fold::Kept, 0))
-                    .unwrap_or(false)
-            {
-                break;
-            }
+        if self.durable.has_begun() && self.check_writable().is_ok() {
+            // A failure shows in the commit.
+            let _ = self
+                .durable
+                .careful(|durable| fold_kept(&mut durable.storage));
         }
         self.durable.close()
     }
@@ -339,25 +351,25 @@ impl Ftl {
 
     /// Whether `owed` pages are sure to fit into the next commit.
     pub fn has_room(&self, owed: u32) -> bool {
-        self.storage().balance().room() >= self.owed(owed)
+        self.storage().balance(self.owed(owed)).fits()
     }
 
     /// The pages of any data that are sure to find room, if the chip does not back them all.
-    pub fn certain_pages(&self, owed: u32) -> Option<u32> {
+    pub fn certain_pages(&self, owed: u32, reserved: u32) -> Option<u32> {
         let storage = self.storage();
         storage
             .ledger
             .overcommitted
-            .then(|| storage.balance().certain(self.owed(owed)))
+            .then(|| storage.balance(self.owed(owed)).certain(reserved))
     }
 
     /// Whether a commit, and [`Self::reclaim`], must come before `demand`.
     pub fn wants_commit(&self, owed: u32, demand: Demand) -> bool {
-        let (balance, owed) = (self.storage().balance(), self.owed(owed));
-        balance.room() < owed + demand.pages
-            || balance.short_of(owed + demand.pages)
-            || balance.exceeds_backing(0)
-            || balance.overdrawn(owed, demand)
+        let balance = self.storage().balance(self.owed(owed) + demand.pages);
+        !balance.fits()
+            || balance.short_of(0)
+            || balance.is_crowded()
+            || balance.refuses(demand)
             || self.storage().log.len() > LOG_LIMIT
     }
 
@@ -391,68 +403,39 @@ impl Ftl {
     /// Moves up to a block of them, and says whether it could. The caller has nothing uncommitted.
     pub fn rescue(&mut self) -> Result<bool> {
         self.durable.begin()?;
-        let pages = self.step_pages();
-        self.durable.careful(|durable| {
-            reclaim(
-                durable,
-                Demand {
-                    pages,
-                    claim: Claim::Assured,
-                    reserved: 0,
-                },
-            )?;
-            Ok(!durable.worn_out() && rescue(&mut durable.storage, 0)?)
-        })
+        let (pages, claim) = (self.step_pages(), Claim::Assured);
+        self.reclaim(Demand {
+            pages,
+            claim,
+            reserved: 0,
+        })?;
+        self.durable
+            .careful(|durable| rescue(&mut durable.storage, 0))
     }
 
     /// Collects and commits until `demand` fits. The caller has nothing uncommitted.
     pub fn reclaim(&mut self, demand: Demand) -> Result<()> {
         self.promised = demand.pages;
-        self.durable.careful(|durable| reclaim(durable, demand))?;
-        self.check_writable()?;
-        let balance = self.storage().balance();
-        if balance.room() < demand.pages || balance.overdrawn(0, demand) {
-            return Err(Error::Posix(libc::ENOSPC));
-        }
-        Ok(())
+        reclaim(&mut self.durable, demand)
     }
-}
 
-fn reclaim(durable: &mut Durable, demand: Demand) -> Result<()> {
-    let step = durable.storage.ledger.layout.step_pages;
-    let mut squeezing = true;
-    // Every round gains room, so the bound only matters on a chip that is falling apart.
-    for _ in 0..4 * durable.label.blocks {
-        let (worn_out, storage) = (durable.worn_out(), &mut durable.storage);
-        let balance = storage.balance();
-        let cramped = balance.room() < demand.pages;
-        // Packing tighter needs some room of its own.
-        let crowded = squeezing && (balance.overdrawn(0, demand) || balance.exceeds_backing(0));
-        let short = balance.short_of(demand.pages.max(if crowded { step } else { 0 }));
-        if worn_out || !(cramped || crowded || short) {
-            break;
-        }
-        let progress = cramped && fold(storage, Fold::Usual, 0)?
-            || (cramped || short)
-                && storage.media.pool.sums().promised == 0
-                && collect(storage, 0)?.is_some();
-        if progress {
-            continue;
-        }
-        if (cramped || short) && (!storage.log.is_empty() || storage.media.pool.holds_any()) {
-            durable.commit(Payer::default())?;
-            continue;
-        }
-        let squeezed = compact(storage, 0, 1000)?.is_some()
-            || fold(storage, Fold::Kept, 0)?
-            || crowded && fold(storage, Fold::Usual, 0)?;
-        if !squeezed && !std::mem::take(&mut squeezing) && !durable.shrink_journal()? {
-            break;
-        }
+    #[cfg(test)]
+    pub(crate) fn failed_blocks(&self) -> u32 {
+        self.storage().pool().failed()
     }
-    if durable.storage.balance().lacks_reserve() {
-        durable.give_up();
-        durable.commit(Payer::default())?;
+
+    /// Says which part of the invariant on room does not hold, if any.
+    #[cfg(test)]
+    pub(crate) fn breach(&self, failed: u32) -> Option<String> {
+        let Storage {
+            mut ledger,
+            ref table,
+            ..
+        } = *self.storage();
+        // The invariant is about what there is, not about the next step.
+        ledger.layout.step_pages = 0;
+        ledger
+            .balance(self.storage().pool(), table, 0)
+            .breach(failed)
     }
-    Ok(())
 }

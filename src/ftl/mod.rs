@@ -32,7 +32,7 @@ mod table;
 pub use bill::Charge;
 pub use blocks::media::STRAINED_LIMIT;
 pub use blocks::pool::levelling_loss;
-pub use commit::durable::Recovery;
+pub use commit::durable::{Recovery, WearOut};
 pub(crate) use commit::export::export;
 pub(crate) use commit::state::{recorded_bad_blocks, recorded_wear};
 pub use format::choices::{Capacity, Coding, Mapping};

@@ -11,6 +11,7 @@ use nix::mount::MsFlags;
 use crate::cache::{CacheConfig, Merge};
 use crate::fs::Filesystem;
 use crate::ftl::Recovery;
+use crate::ftl::policy::CollectorSpec;
 use crate::nand::Access;
 
 /// One of cflashfs's own options. The parser, the help and the errors all read this table.
@@ -86,6 +87,11 @@ const KNOWN: &[Known] = &[
         },
     },
     Known {
+        usage: "gc=POLICY",
+        help: "what collection empties: cost-benefit, greedy or fifo (cost-benefit)",
+        set: |options, value| put(&mut options.collector, value.parse()?),
+    },
+    Known {
         usage: "writeback",
         help: "let the kernel's cache merge writes first",
         set: |options, _| put(&mut options.writeback, true),
@@ -156,6 +162,7 @@ pub struct MountOptions {
     /// The longest that a change waits for its commit. `None` leaves commits to fsync.
     pub commit: Option<Duration>,
     pub cache: CacheConfig,
+    pub collector: CollectorSpec,
     pub writeback: bool,
     pub host_sync: bool,
     /// Keep accounts of the files and programs that cause the wear.
@@ -176,6 +183,7 @@ impl Default for MountOptions {
             allow_other: false,
             commit: Some(Duration::from_secs(5)),
             cache: CacheConfig::default(),
+            collector: CollectorSpec::default(),
             writeback: false,
             host_sync: true,
             blame: true,
@@ -324,6 +332,7 @@ impl MountOptions {
         let mut fs = Filesystem::open_chip(chip, self.cache.clone(), Recovery::Strict)?;
         // From the kernel's entropy, as a board's clock may read the same at every boot.
         fs.set_generation((RandomState::new().hash_one(()) as u32).max(1));
+        fs.cache_mut().ftl_mut().set_collector(&self.collector);
         Ok(fs)
     }
 }

@@ -37,8 +37,8 @@ pub fn mount(
     fs.warnings()
         .iter()
         .for_each(|damage| log::warn!("{damage}"));
-    if fs.cache().ftl().worn_out() {
-        log::warn!("{}", Error::WornOut);
+    if let Some(why) = fs.cache().ftl().wear_out() {
+        log::warn!("{why}");
         options.read_only = true;
     }
     fs::create_dir_all(dir).map_err(Error::host(dir))?;

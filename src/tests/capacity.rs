@@ -217,6 +217,7 @@ fn truncating_and_removing_work_though_what_is_left_compresses_worse() {
     for &file in &files {
         sizes.push(rng.usize(1025..2048));
         refused(fs.punch_hole(other, rng.u64(..20_000), 3));
+        stuff(&mut fs, other, &mut rng);
         truncate(&mut fs, file, sizes[sizes.len() - 1]).unwrap();
     }
     let mut fs = rig.remount(fs);

@@ -2,7 +2,7 @@
 
 use super::model::tree_of;
 use super::random::run;
-use super::rig::{Rig, assert_sound, setting};
+use super::rig::{Rig, assert_sound, copy_of, setting};
 use super::workload::Workload;
 use crate::fs::{FileKind, Filesystem, InodeId, NewFile};
 use crate::ftl::Mapping;
@@ -138,4 +138,28 @@ fn seeking_in_a_file_that_was_written_backwards_reads_a_few_nodes() {
     assert_eq!(fs.next_data(file, 5000).unwrap(), Some(5000));
     assert_eq!(fs.next_hole(file, 5000).unwrap(), Some(40_000 * 1024));
     assert!((1..20).contains(&(fs.chip().count(Counter::CacheReadMisses) - before)));
+}
+
+/// The journal then often finds no free block to name as its next one, until its last is full.
+#[test]
+fn every_sync_is_found_again_while_the_journal_borrows_the_last_free_blocks() {
+    let rig = paged(128);
+    let (mut fs, mut rng) = (rig.format(), fastrand::Rng::with_seed(1));
+    let (file, pages) = (
+        create(&mut fs, "file").unwrap(),
+        fs.usage().available / 1024 * 9 / 10,
+    );
+    let (mut page, mut found) = ([0; 1024], [0; 1024]);
+    for n in 0..pages + 2500 {
+        let at = if n < pages { n } else { rng.u64(..pages) } * 1024;
+        rng.fill(&mut page[..640]);
+        fs.write(file, at, &page).and(fs.sync()).unwrap();
+        if n >= pages {
+            let after_cut = rig
+                .open(copy_of(fs.cache_mut().ftl_mut().chip_mut()))
+                .unwrap();
+            after_cut.read(file, at, &mut found).unwrap();
+            assert!(found == page, "write {n}");
+        }
+    }
 }

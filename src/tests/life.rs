@@ -41,7 +41,7 @@ impl Device {
         let size = self.work.model.node(file).data.len();
         let offset = self.work.rng.usize(..size - len);
         self.work.tick(fs);
-        self.work.write_at(fs, file, offset, &bytes)
+        self.work.write_at(fs, file, offset, &bytes).map(drop)
     }
 
     /// Mounts, writes, and unmounts, which must succeed even if the write does not.

@@ -20,6 +20,7 @@ mod recording;
 mod rig;
 mod scenes;
 mod small;
+mod soak;
 mod tiny_device;
 mod upgrade;
 mod workload;

@@ -4,6 +4,7 @@ use crate::Result;
 use crate::cache::CacheConfig;
 use crate::compress::Compression;
 use crate::fs::Filesystem;
+use crate::ftl::policy::CollectorSpec;
 use crate::ftl::{Capacity, Choices, Ftl, Mapping, Plan, Recovery};
 use crate::nand::{
     BlockCounters, BlockId, Cause, CellKind, Chip, Counter, Device, EccOwner, PageAddr, Profile,
@@ -19,6 +20,7 @@ pub struct Rig {
     pub blocks: u32,
     pub bad_blocks: Vec<u32>,
     pub cache: CacheConfig,
+    pub collector: CollectorSpec,
     /// The bytes of flushes that may wait, as on a mount.
     pub backlog: usize,
 }
@@ -50,6 +52,8 @@ impl Rig {
             blocks,
             bad_blocks: Vec::new(),
             backlog: 24 << 10,
+            collector: std::env::var("CFLASHFS_GC")
+                .map_or_else(|_| Default::default(), |name| name.parse().unwrap()),
             cache: CacheConfig {
                 pages: 6,
                 ..CacheConfig::default()
@@ -145,6 +149,7 @@ impl Rig {
         .unwrap();
         fs.sync().unwrap();
         fs.cache_mut().allow_backlog(self.backlog);
+        fs.cache_mut().ftl_mut().set_collector(&self.collector);
         fs
     }
 
@@ -155,6 +160,7 @@ impl Rig {
         let mut fs = Filesystem::open_chip(chip, self.cache.clone(), Recovery::Strict)?;
         fs.stop_clock(std::time::UNIX_EPOCH);
         fs.cache_mut().allow_backlog(self.backlog);
+        fs.cache_mut().ftl_mut().set_collector(&self.collector);
         Ok(fs)
     }
 

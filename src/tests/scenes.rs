@@ -109,7 +109,7 @@ fn write(take: &mut Take<'_>, file: InodeId, bytes: Range<usize>, compressible: 
         let mut data = vec![0; bytes.len()];
         fill(&mut data, compressible, &mut work.rng);
         work.tick(fs);
-        let result = work.write_at(fs, file, bytes.start, &data);
+        let result = work.write_at(fs, file, bytes.start, &data).map(drop);
         done = !matches!(result, Err(Error::Posix(libc::ENOSPC)));
         if done { result } else { Ok(()) }
     });

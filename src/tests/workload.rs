@@ -1,5 +1,6 @@
 //! Random operations, each carried out on the filesystem and on the model.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::time::Duration;
 
@@ -30,7 +31,7 @@ pub struct Workload {
     /// Files that are open, and so outlive their names.
     pinned: Vec<InodeId>,
     /// Files that no step touches.
-    cold: Vec<InodeId>,
+    cold: BTreeSet<InodeId>,
 }
 
 /// Fills `bytes` with random ones, or with words that compress between two and a hundred times.
@@ -73,7 +74,7 @@ impl Workload {
             compressible: 50,
             refusals: 0,
             pinned: Vec::new(),
-            cold: Vec::new(),
+            cold: BTreeSet::new(),
         }
     }
 
@@ -86,16 +87,22 @@ impl Workload {
     /// Adds a file of random bytes that no step touches.
     pub fn add_cold(&mut self, fs: &mut Filesystem, bytes: u64) -> InodeId {
         self.tick(fs);
-        let name = (InodeId::ROOT, format!("cold {}", self.cold.len()).into());
-        let file = fs.create(name.0, &name.1, NewFile::new(FileKind::File, 0));
+        let name = format!("cold {}", self.cold.len());
+        let file = fs.create(InodeId::ROOT, &name, NewFile::new(FileKind::File, 0));
         let (file, mut data) = (file.unwrap().inode, vec![0; bytes as usize]);
         self.rng.fill(&mut data);
         fs.write(file, 0, &data).unwrap();
         let node = Node::new(FileKind::File, 0, &data, self.model.now);
-        self.model.nodes.insert(file, node);
-        self.model.assign([(&name, Some(file))]);
-        self.cold.push(file);
+        self.adopt(&name, file, node);
         file
+    }
+
+    /// Takes a new file in the root into the model. No step touches it.
+    pub fn adopt(&mut self, name: &str, file: InodeId, node: Node) {
+        self.model.nodes.insert(file, node);
+        self.model
+            .assign([(&(InodeId::ROOT, name.into()), Some(file))]);
+        self.cold.insert(file);
     }
 
     /// To be called when the filesystem is opened again.
@@ -181,22 +188,22 @@ impl Workload {
         };
         let most = [100, 1500, 9000][self.rng.usize(..3)];
         let bytes = self.bytes(most);
-        self.write_at(fs, file, offset, &bytes)
+        self.write_at(fs, file, offset, &bytes).map(drop)
     }
 
-    /// Writes as much of `bytes` as makes one operation.
+    /// Writes as much of `bytes` as makes one operation, and says how much that is.
     pub fn write_at(
         &mut self,
         fs: &mut Filesystem,
         file: InodeId,
         offset: usize,
         bytes: &[u8],
-    ) -> Result<()> {
+    ) -> Result<usize> {
         let done = fs.write_some(file, offset as u64, bytes)?;
         let data = &mut self.model.modify(file).data;
         data.resize(data.len().max(offset + done), 0);
         data[offset..][..done].copy_from_slice(&bytes[..done]);
-        Ok(())
+        Ok(done)
     }
 
     fn resize(&mut self, fs: &mut Filesystem, file: InodeId) -> Result<()> {

@@ -32,8 +32,8 @@ pub fn run(args: Args) -> Result<()> {
     );
     let report = fs.check(&mut |pages| bar.inc(pages))?;
     drop(bar);
-    if fs.cache().ftl().worn_out() {
-        log::warn!("{}", Error::WornOut);
+    if let Some(why) = fs.cache().ftl().wear_out() {
+        log::warn!("{why}");
     }
     if report.problems.is_empty() {
         return program::print(format_args!(

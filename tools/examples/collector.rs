@@ -33,8 +33,9 @@ impl Collector for Frequent {
 
     /// Class 0 for a page with more writes than the mean page, and else class 1.
     fn class(&mut self, write: &Write) -> usize {
+        let Some(page) = write.page else { return 1 };
         let mean = self.all_writes / self.writes.len().max(1) as u64;
-        let count = self.writes.entry(write.page).or_default();
+        let count = self.writes.entry(page).or_default();
         if !write.moved {
             *count += 1;
             self.all_writes += 1;

@@ -2,6 +2,7 @@
 //!
 //! All data is seeded, and every workload checks what it wrote.
 
+pub mod full;
 pub mod programs;
 pub mod random;
 

@@ -32,6 +32,36 @@ pub enum Recovery {
     Salvage,
 }
 
+/// Why a chip is worn out.
+#[derive(Clone, Copy, Debug)]
+pub struct WearOut {
+    blocks: u32,
+    bad: u32,
+    /// The bad blocks that did not come so from the factory.
+    failed: u32,
+    needed: u32,
+}
+
+impl std::fmt::Display for WearOut {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self {
+            blocks,
+            bad,
+            failed,
+            needed,
+        } = *self;
+        write!(
+            f,
+            "{} ({bad} of its {blocks} blocks are bad, {failed} of them from use, ",
+            Error::WornOut
+        )?;
+        match blocks - bad < needed {
+            true => write!(f, "and it needs {needed} good ones)"),
+            false => write!(f, "and those were the free ones that collection needs)"),
+        }
+    }
+}
+
 /// Whether writing can go on.
 enum Health {
     Sound,
@@ -129,6 +159,7 @@ impl Durable {
         let (pool, possible) = Pool::restore(
             shape,
             &state.wear,
+            &state.ages,
             &journal_blocks,
             state.table.live_slots(),
         );
@@ -136,7 +167,13 @@ impl Durable {
         if !sound && !salvaged {
             return Err(Damage::Malformed("the map").into());
         }
-        let (ledger, mapper) = (Ledger::new(chip.spec(), &format), mapper(&format));
+        let ledger = Ledger::new(chip.spec(), &format);
+        let mut mapper = mapper(&format, &ledger);
+        state.learnt.inspect(|&learnt| mapper.recall(learnt));
+        // Version 2 also recorded this of healthy chips, when its accounting had run short.
+        let exhausted = state.worn_out
+            && pool.failed() > 0
+            && (pool.has_worn_blocks() || pool.free() < ledger.layout.checkpoint_blocks);
         let Format {
             label,
             layout,
@@ -147,7 +184,7 @@ impl Durable {
             state
                 .table
                 .patches
-                .keep_beyond(ledger.bytes(layout.patch_budget));
+                .keep_beyond(ledger.bytes(layout.patch_cap));
         }
         let reusable = (0..)
             .map(BlockId)
@@ -170,7 +207,7 @@ impl Durable {
             label,
             warnings: damage,
             health: Health::Sound,
-            exhausted: state.worn_out,
+            exhausted,
         })
     }
 
@@ -184,7 +221,7 @@ impl Durable {
             };
             good += usize::from(!media.heed_mark(block)?);
         }
-        self.exhausted |= good == 0;
+        self.exhausted |= good == 0 && media.pool.failed() > 0;
         Ok(())
     }
 
@@ -193,9 +230,20 @@ impl Durable {
         self.exhausted || self.storage.ledger.lacks_blocks(&self.storage.media.pool)
     }
 
-    /// Ends all changes for good, since failures have used up the reserve.
+    /// The blocks that explain it, if so.
+    pub fn wear_out(&self) -> Option<WearOut> {
+        let pool = self.storage.pool();
+        self.worn_out().then(|| WearOut {
+            blocks: self.label.blocks,
+            bad: pool.sums().bad,
+            failed: pool.failed(),
+            needed: self.storage.ledger.blocks_needed,
+        })
+    }
+
+    /// Ends all changes for good, if it is failures that have used up the reserve.
     pub fn give_up(&mut self) {
-        if !std::mem::replace(&mut self.exhausted, true) {
+        if self.storage.pool().failed() > 0 && !std::mem::replace(&mut self.exhausted, true) {
             self.storage.log.push(&Record::WornOut);
         }
     }
@@ -225,9 +273,14 @@ impl Durable {
 
     fn report_wear(&self) {
         let chip = &self.storage.media.chip;
-        if self.worn_out() && chip.count(Counter::WornOut) == 0 {
-            log::error!("{}", Error::WornOut);
-            chip.add(Counter::WornOut, 1);
+        match (self.wear_out(), chip.count(Counter::WornOut)) {
+            (Some(why), 0) => {
+                log::error!("{why}");
+                chip.add(Counter::WornOut, 1);
+            }
+            // Counters wrap, so this clears what version 2 said of a healthy chip.
+            (None, stale @ 1..) => chip.add(Counter::WornOut, stale.wrapping_neg()),
+            _ => {}
         }
     }
 
@@ -259,6 +312,10 @@ impl Durable {
         if self.journal.epoch() != checkpoints {
             table.patches.note_checkpoint();
         }
+        let result = result.map_err(|error| match error {
+            Error::WornOut if media.pool.failed() == 0 => Error::Posix(libc::ENOSPC),
+            other => other,
+        });
         if let Err(error) = &result {
             log::error!("a commit failed, so writing stops: {error}");
             self.health = Health::Stopped(error.to_string());
@@ -295,7 +352,7 @@ impl Durable {
 
     /// Makes all changes since the last commit durable at once, if there are any.
     pub fn commit(&mut self, asker: Payer) -> Result<()> {
-        if self.storage.log.is_empty() && !self.storage.media.pool.holds_any() {
+        if !self.storage.has_uncommitted() {
             return self.guarded(|_, _, _| Ok(()));
         }
         self.append(asker)
@@ -317,8 +374,10 @@ impl Durable {
             media.flush_slots()?;
             journal.commit(media, &records, present, |pool| {
                 let mut log = Log::default();
-                log.push(&Record::WornOut);
-                exhausted = true;
+                exhausted = pool.failed() > 0;
+                if exhausted {
+                    log.push(&Record::WornOut);
+                }
                 with_wear(log, pool)
             })
         })?;
@@ -351,7 +410,7 @@ impl Durable {
         if self.journal.drop_copy(&mut self.storage.media.pool) {
             return Ok(true);
         }
-        let balance = self.storage.balance();
+        let balance = self.storage.balance(0);
         let overgrown =
             self.journal.is_overgrown(balance.for_journal()) && !balance.lacks_reserve();
         if overgrown {
@@ -378,6 +437,7 @@ impl Durable {
         if self.storage.media.pool.has_changed() {
             self.append(Payer::default())?;
         }
+        let learnt = self.storage.mapper.learnt();
         let open: Vec<_> = self.storage.mapper.cursors().iter().collect();
         self.guarded(|journal, media, present| {
             journal.close(media, present, |stamp, pool| {
@@ -387,6 +447,7 @@ impl Durable {
                 let Some(pool) = pool else {
                     return log.finish();
                 };
+                learnt.inspect(|&learnt| log.push(&Record::Learnt(learnt)));
                 pool.blank_blocks()
                     .take(BLANK_LIMIT)
                     .for_each(|block| log.push(&Record::Blank(block)));

@@ -2,14 +2,14 @@
 
 use crate::error::Damage;
 use crate::ftl::blocks::media::Media;
-use crate::ftl::blocks::pool::{Pool, SlotId, Wear};
+use crate::ftl::blocks::pool::{Age, Pool, SlotId, Wear};
 use crate::ftl::blocks::tags::Tags;
 use crate::ftl::commit::journal::{Relocation, Sink, Source, recover, recover_displaced};
 use crate::ftl::format::label::Format;
 use crate::ftl::page::LogicalPage;
 use crate::ftl::space::{Ledger, Terms};
 use crate::ftl::table::Table;
-use crate::ftl::table::record::{Bounds, Log, Record, Records, Stamp};
+use crate::ftl::table::record::{Bounds, Learnt, Log, OPEN_BLOCKS, Record, Records, Stamp};
 use crate::nand::{BlockId, Device};
 use crate::slot::Recipe;
 
@@ -29,6 +29,8 @@ pub(crate) struct State {
     bounds: Bounds,
     pub table: Table,
     pub wear: Vec<Wear>,
+    pub ages: Vec<Age>,
+    pub learnt: Option<Learnt>,
     pub worn_out: bool,
     pub leftovers: Leftovers,
     closed: bool,
@@ -48,8 +50,10 @@ impl State {
                 codes: format.codes.len() as u32,
                 page_size,
             },
-            table: Table::new(label.pages, page_size),
+            table: Table::new(label.pages, page_size, format.write_unit()),
             wear: vec![Wear::default(); label.blocks as usize],
+            ages: vec![Age::default(); label.blocks as usize],
+            learnt: None,
             worn_out: false,
             leftovers: Leftovers::default(),
             closed: false,
@@ -146,12 +150,14 @@ impl Sink for State {
             let Leftovers { blank, open } = &mut self.leftovers;
             match record {
                 Record::Block(block, wear) => self.wear[block.index()] = wear,
+                Record::Age(block, age) => self.ages[block.index()] = age,
+                Record::Learnt(learnt) => self.learnt = Some(learnt),
                 Record::WornOut => self.worn_out = true,
                 Record::Tags(slot, words) => self.tags.replay(slot, words),
                 Record::Closed => self.closed = true,
                 Record::Stamp(stamp) => self.stamp = Some(stamp),
                 Record::Blank(block) if blank.len() < BLANK_LIMIT => blank.push(block),
-                Record::Open(stream, slot) if open.len() < 8 => open.push((stream, slot)),
+                Record::Open(stream, slot) if open.len() < OPEN_BLOCKS => open.push((stream, slot)),
                 _ => self.table.apply(&record)?,
             }
             self.table.freed.clear();
@@ -182,6 +188,10 @@ impl Source for Present<'_> {
         self.table.snapshot(&mut log);
         pool.used()
             .for_each(|(block, wear)| log.push(&Record::Block(block, wear)));
+        if self.ledger.age_bytes > 0 {
+            pool.ages()
+                .for_each(|(block, age)| log.push(&Record::Age(block, age)));
+        }
         if self.worn_out {
             log.push(&Record::WornOut);
         }
@@ -189,7 +199,7 @@ impl Source for Present<'_> {
     }
 
     fn terms(&self, pool: &Pool) -> Terms {
-        self.ledger.balance(pool, self.table).for_journal()
+        self.ledger.balance(pool, self.table, 0).for_journal()
     }
 }
 
@@ -197,6 +207,8 @@ impl Source for Present<'_> {
 pub(crate) fn with_wear(mut log: Log, pool: &mut Pool) -> Vec<u8> {
     for (block, wear) in pool.take_changed() {
         log.push(&Record::Block(block, wear));
+        pool.age(block)
+            .inspect(|&age| log.push(&Record::Age(block, age)));
     }
     log.finish()
 }

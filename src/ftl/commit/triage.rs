@@ -5,10 +5,11 @@
 //! again and again mostly replace them before they ever need a slot.
 
 use crate::compress::{Novelty, looks_compressible};
+use crate::ftl::gc::fold::SMALL_SHARE;
 use crate::ftl::io::storage::Storage;
 use crate::ftl::page::{Payer, Store, Update};
-use crate::ftl::table::patch::{self, Ranges};
-use crate::slot::Page;
+use crate::ftl::table::patch::{self, PatchKind, Ranges};
+use crate::slot::{Kind, Page};
 
 /// Up to this many new pages of a commit would hardly fill one slot, and so go to the stream.
 const FEW_PAGES: usize = 4;
@@ -21,6 +22,8 @@ struct Change {
     store: Store,
     ranges: Ranges,
     compressible: bool,
+    /// Its patch would be a kept one.
+    keepable: bool,
     /// About what it adds to a commit, before compression.
     bytes: usize,
 }
@@ -30,6 +33,22 @@ pub(crate) struct Triage {
     novelty: Novelty,
     /// The old pages in a row that were read in vain.
     misses: u32,
+}
+
+/// Whether the patch of a node or a bitmap stays small with these ranges, and may be kept.
+fn may_keep_small(storage: &Storage, store: &Store, ranges: &Ranges, owed: u32) -> bool {
+    let growth = storage
+        .table
+        .patches
+        .growth(store.page, ranges, PatchKind::Kept);
+    is_small_edit(storage, store, ranges) && storage.balance(owed).may_keep(growth)
+}
+
+fn is_small_edit(storage: &Storage, store: &Store, ranges: &Ranges) -> bool {
+    store.kind == Kind::Metadata
+        && storage.ledger.collects
+        && storage.packer.compresses()
+        && patch::cost(ranges) <= store.bytes.len() / SMALL_SHARE
 }
 
 impl Triage {
@@ -71,12 +90,28 @@ impl Triage {
             true => patch::cost(&ranges).min(2 * self.novelty.of(&update.bytes)),
             false => patch::cost(&ranges),
         };
+        let store = Store::changed(update.page, update.bytes, update.kind, payer);
         Change {
-            store: Store::changed(update.page, update.bytes, update.kind, payer),
+            keepable: compressible || is_small_edit(storage, &store, &ranges),
+            store,
             ranges,
             compressible,
             bytes,
         }
+    }
+
+    /// Logs a small change to a page that is leaving the cache, and says whether it did. Scattered
+    /// changes to the tree, as when many files are removed, would otherwise take a slot each.
+    pub fn keep_small(storage: &mut Storage, store: &Store, base: &[u8], owed: u32) -> bool {
+        let Some(ranges) = patch::diff(base, &store.bytes, base.len() / SMALL_SHARE) else {
+            return false;
+        };
+        let keeps = may_keep_small(storage, store, &ranges, owed);
+        if keeps && !ranges.is_empty() {
+            storage.bill.note_logged(store.payer, patch::cost(&ranges));
+            storage.patch(store, &ranges, PatchKind::Kept);
+        }
+        keeps
     }
 
     /// Logs the updates that become patches, and gives the others. No page comes twice.
@@ -89,13 +124,11 @@ impl Triage {
         let (unit, page_size) = (storage.mapper.unit(), storage.media.page_size());
         let is_new = |change: &Change| change.compressible && change.bytes > page_size / 2;
         let few = changes.iter().filter(|change| is_new(change)).count() <= FEW_PAGES;
-        let owed = if unit == 1 { changes.len() as u32 } else { 1 };
+        let same_unit = |a: &Change, b: &Change| a.store.page.0 / unit == b.store.page.0 / unit;
+        let mut owed = changes.chunk_by(same_unit).count() as u32;
 
         let (mut stores, mut next_stored) = (Vec::new(), None);
-        for group in changes
-            .chunk_by(|a, b| a.store.page.0 / unit == b.store.page.0 / unit)
-            .rev()
-        {
+        for group in changes.chunk_by(same_unit).rev() {
             let weight = |change: &Change| {
                 if few && is_new(change) {
                     page_size / 2
@@ -109,22 +142,24 @@ impl Triage {
                 && next_stored == Some(group[0].store.page.0 + 1);
             let cheap = !leads_run
                 && group.iter().map(weight).sum::<usize>() <= unit as usize * page_size / 2;
-            let (balance, mut kept_bytes, mut bytes) = (storage.balance(), 0, 0);
-            for change in group {
-                *if change.compressible {
-                    &mut kept_bytes
-                } else {
-                    &mut bytes
-                } += patch::cost(&change.ranges);
-            }
-            let keeps = kept_bytes > 0 && balance.may_keep(kept_bytes + page_size, owed);
-            let small = kept_bytes + bytes <= unit as usize * page_size / 2;
+            // What the patches of a kind would grow by, if these changes joined them.
+            let growth = |class, joins: &dyn Fn(&Change) -> bool| -> usize {
+                let patches = &storage.table.patches;
+                let joining = group.iter().filter(|change| joins(change));
+                joining
+                    .map(|change| patches.growth(change.store.page, &change.ranges, class))
+                    .sum()
+            };
+            let balance = storage.balance(owed);
+            let kept_bytes = growth(PatchKind::Kept, &|change| change.keepable);
+            let keeps = kept_bytes > 0 && balance.may_keep(kept_bytes);
+            let logged: usize = group.iter().map(|change| patch::cost(&change.ranges)).sum();
             let patched = cheap
-                && if keeps {
-                    balance.may_patch(bytes)
-                } else {
-                    small && balance.may_patch(bytes + kept_bytes)
-                };
+                && (keeps || logged <= unit as usize * page_size / 2)
+                && balance.may_patch(growth(PatchKind::Usual, &|change| {
+                    !(keeps && change.keepable)
+                }));
+            owed -= u32::from(patched);
             next_stored = (!patched && is_new(&group[0])).then_some(group[0].store.page.0);
             for change in group {
                 if patched {
@@ -132,7 +167,11 @@ impl Triage {
                     storage
                         .bill
                         .note_logged(change.store.payer, change.bytes / ratio);
-                    storage.patch(&change.store, &change.ranges, keeps && change.compressible);
+                    let class = match keeps && change.keepable {
+                        true => PatchKind::Kept,
+                        false => PatchKind::Usual,
+                    };
+                    storage.patch(&change.store, &change.ranges, class);
                 } else {
                     stores.push(change.store.clone());
                 }

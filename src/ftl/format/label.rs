@@ -220,6 +220,14 @@ pub(crate) struct Format {
 }
 
 impl Format {
+    /// The logical pages that are only written together, into one block.
+    pub fn write_unit(&self) -> u32 {
+        match self.label.mapping {
+            Mapping::Page => 1,
+            Mapping::Block => self.layout.logical_block,
+        }
+    }
+
     pub fn new(spec: &ChipSpec, label: &Label) -> Result<Self> {
         let profile = &spec.profile;
         let mismatch = || {

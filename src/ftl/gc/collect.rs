@@ -1,15 +1,13 @@
-//! Wins room back: empties blocks, packs sparse bundles again, and folds patches into slots.
-//!
-//! Each step is small, leaves the `owed` pages their room, and changes no page's content.
+//! Empties blocks: copies their live slots elsewhere, so that the next commit frees them.
 
 use crate::Result;
-use crate::compress::RUN_BYTES;
 use crate::ftl::blocks::pool::{Slot, SlotId};
-use crate::ftl::io::storage::Storage;
+use crate::ftl::io::storage::{Form, Storage};
 use crate::ftl::page::{LogicalPage, zeros};
 use crate::ftl::placement::{Order, Sheet};
+use crate::ftl::space::Balance;
 use crate::ftl::table::Entry;
-use crate::ftl::table::record::{BUNDLE_RUNS, BUNDLE_SLOTS, BundleId, Record, RunId};
+use crate::ftl::table::record::{BUNDLE_SLOTS, BundleId, Record, RunId};
 use crate::nand::{BlockId, Cause};
 use crate::slot::{Kind, Page, SlotAddr, Tag};
 
@@ -67,11 +65,12 @@ fn lift(storage: &Storage, slot: SlotId, mut cause: Cause) -> Result<Option<Shee
         bytes,
         cause,
         metadata,
+        from: Some(storage.pool().addr(slot).block),
     }))
 }
 
 /// The pages that need these slots. Without a tag, only the table knows.
-fn owners(storage: &Storage, slots: &[SlotId]) -> Vec<LogicalPage> {
+pub(super) fn owners(storage: &Storage, slots: &[SlotId]) -> Vec<LogicalPage> {
     let (table, mut runs) = (&storage.table, Vec::new());
     for (id, bundle) in table.bundles.iter() {
         for (index, _) in bundle.live_slots().filter(|(_, slot)| slots.contains(slot)) {
@@ -92,7 +91,7 @@ fn owners(storage: &Storage, slots: &[SlotId]) -> Vec<LogicalPage> {
 }
 
 /// Moves up to `most` of a block's live slots away, and says whether it is empty then.
-pub(crate) fn evacuate(
+pub(super) fn evacuate(
     storage: &mut Storage,
     block: BlockId,
     most: u32,
@@ -135,7 +134,7 @@ fn move_slots(
             target: None,
             ..order
         };
-        storage.rewrite(owners(storage, &damaged), |_| order)?;
+        storage.rewrite(owners(storage, &damaged), Form::Plain, |_| order)?;
         let live = live(storage);
         sheets.retain(|(slot, _)| live.contains(slot));
     }
@@ -149,117 +148,37 @@ fn move_slots(
     result
 }
 
-/// Empties the best victim, and gives the slots that this gains.
-pub(crate) fn collect(storage: &mut Storage, owed: u32) -> Result<Option<u32>> {
-    let pool = &storage.media.pool;
-    let Some(victim) = pool.victim().filter(|_| storage.ledger.appends) else {
-        return Ok(None);
-    };
-    let (live, worth_an_erase) = (pool.live(victim), pool.has_spent_slots(victim));
-    let Some(order) = storage.balance().for_emptying(live, owed, false) else {
-        return Ok(None);
-    };
-    if !evacuate(storage, victim, live, order, Cause::Collection)? {
+/// Empties a block into any others, if there is room, and says whether it did.
+pub(super) fn empty(storage: &mut Storage, block: BlockId, balance: Balance) -> Result<bool> {
+    let live = storage.pool().live(block);
+    match balance.for_emptying(live, false) {
+        Some(order) => evacuate(storage, block, live, order, Cause::Collection),
+        None => Ok(false),
+    }
+}
+
+/// Empties a victim if there is room, and gives the slots that this gains.
+pub(super) fn collect(
+    storage: &mut Storage,
+    victim: BlockId,
+    balance: Balance,
+) -> Result<Option<u32>> {
+    let pool = storage.pool();
+    let (gain, worth_an_erase) = (pool.gain(victim), pool.has_spent_slots(victim));
+    if !empty(storage, victim, balance)? {
         return Ok(None);
     }
     if worth_an_erase {
         storage.media.pool.spend(victim);
     }
-    Ok(Some(storage.ledger.block_slots - live))
+    Ok(Some(gain))
 }
 
-fn members(storage: &Storage, id: BundleId) -> Result<Vec<LogicalPage>> {
-    let (table, mut pages) = (&storage.table, Vec::new());
-    let Some(bundle) = table.bundles.get(id) else {
-        return Ok(pages);
-    };
-    for run in bundle.live_runs().map(|index| RunId { bundle: id, index }) {
-        if let Some(found) = storage.reader.run(&storage.media, table, run)? {
-            let all = found.numbers.iter().copied().map(LogicalPage);
-            pages.extend(all.filter(|&page| table.get(page) == Entry::Run(run)));
-        }
+/// Erases a free block that is past its rating, so that room in it can be counted on, or else it
+/// fails now. Says whether there was one.
+pub(super) fn prove_block(storage: &mut Storage) -> Result<bool> {
+    match storage.pool().doubtful() {
+        Some(block) => storage.media.erase(block).map(|_| true),
+        None => Ok(false),
     }
-    pages.sort_unstable();
-    pages.dedup();
-    if pages.len() == bundle.live_pages() as usize {
-        return Ok(pages);
-    }
-    Ok(owners(
-        storage,
-        &bundle
-            .live_slots()
-            .map(|(_, slot)| slot)
-            .collect::<Vec<_>>(),
-    ))
-}
-
-/// Packs the live pages of the emptiest bundles again, if they are less than `below` thousandths
-/// full and that should gain a slot. It gives the slots that it has gained.
-pub(crate) fn compact(storage: &mut Storage, owed: u32, below: u32) -> Result<Option<u32>> {
-    let (ledger, page_size) = (&storage.ledger, storage.media.page_size());
-    let room = ledger.bytes(
-        storage
-            .balance()
-            .spare_slots(owed)
-            .min(ledger.layout.step_pages),
-    );
-    let most_pages =
-        (BUNDLE_RUNS * (RUN_BYTES / page_size).min(ledger.layout.step_pages as usize)) as u32;
-    let (mut chosen, mut bytes, mut pages, mut slots) = (Vec::new(), 0, 0, 0);
-    for (fill, id, bundle) in storage.table.bundles.sparse().filter(|_| ledger.appends) {
-        if fill >= below
-            || bytes + bundle.live_bytes() > room
-            || pages + bundle.live_pages() > most_pages
-        {
-            break;
-        }
-        chosen.push(id);
-        (bytes, pages) = (bytes + bundle.live_bytes(), pages + bundle.live_pages());
-        slots += bundle.live_slots().count();
-    }
-    if slots <= bytes.div_ceil(page_size) {
-        return Ok(None);
-    }
-    let (before, mut pages) = (storage.media.pool.sums().live, Vec::new());
-    for id in chosen {
-        pages.extend(members(storage, id)?);
-    }
-    let done = storage.rewrite(pages, |balance| balance.for_moves())?;
-    Ok(done.then(|| before.saturating_sub(storage.media.pool.sums().live)))
-}
-
-/// Which patches to fold.
-#[derive(Clone, Copy)]
-pub(crate) enum Fold {
-    Usual,
-    Kept,
-    Idle,
-}
-
-/// Writes some patched pages to slots, and says whether any patch went.
-pub(crate) fn fold(storage: &mut Storage, which: Fold, owed: u32) -> Result<bool> {
-    let (patches, balance) = (&storage.table.patches, storage.balance());
-    let (before, room) = (patches.len(), balance.spare_slots(owed) as usize);
-    let step = room.min(storage.ledger.layout.step_pages as usize);
-    let (chosen, order) = match (storage.mapper.unit(), which) {
-        (1, Fold::Usual) => (
-            patches.oldest(false, patches.count(false).div_ceil(4).min(room)),
-            None,
-        ),
-        (1, Fold::Kept) => (patches.oldest(true, step), None),
-        (1, Fold::Idle) => (patches.idle().take(step).collect(), None),
-        // The merge frees the old block at the next commit, so it may borrow from the reserve.
-        (unit, which) => match balance.for_emptying(unit, owed, true) {
-            None => return Ok(false),
-            order if matches!(which, Fold::Idle) => (patches.idle().take(1).collect(), order),
-            order => (
-                patches.fullest_block(unit, matches!(which, Fold::Kept)),
-                order,
-            ),
-        },
-    };
-    storage.rewrite(chosen, |balance| {
-        order.unwrap_or_else(|| balance.for_host(owed))
-    })?;
-    Ok(storage.table.patches.len() < before)
 }

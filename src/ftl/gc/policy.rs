@@ -38,8 +38,8 @@ pub struct Block {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Write {
-    /// Its number among the logical pages.
-    pub page: u32,
+    /// Its number among the logical pages. A slot of compressed pages has none.
+    pub page: Option<u32>,
     /// Collection is copying it. Otherwise the host has changed it.
     pub moved: bool,
     /// The block that holds its last version, unless it is new.

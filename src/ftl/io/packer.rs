@@ -8,9 +8,10 @@ use std::slice::Chunks;
 
 use crate::compress::{Compression, Compressor, PlainRun, RUN_BYTES, looks_compressible};
 use crate::ftl::io::reader::bundle_tag;
-use crate::ftl::page::Store;
+use crate::ftl::page::{LogicalPage, Store};
 use crate::ftl::placement::Sheet;
 use crate::ftl::table::record::{BUNDLE_RUNS, BundleId, RunSize};
+use crate::nand::BlockId;
 use crate::slot::{Kind, Page, Tag};
 
 /// Sheets that count only if all of them find slots. Pages are given by their place in the batch.
@@ -28,6 +29,8 @@ pub(crate) enum Parcel {
 
 #[derive(Default)]
 pub(crate) struct Batch {
+    /// For each page: the block that has its last version.
+    homes: Vec<Option<BlockId>>,
     pub sheets: Vec<Sheet>,
     pub parcels: Vec<Parcel>,
 }
@@ -51,6 +54,7 @@ impl Batch {
             bytes: bytes.clone(),
             cause,
             metadata: kind == Kind::Metadata,
+            from: self.homes[store],
         });
     }
 }
@@ -112,9 +116,13 @@ impl Packer {
         stores: &[Store],
         apart: bool,
         may_pack: impl Fn(&Store) -> bool,
+        home: impl Fn(LogicalPage) -> Option<BlockId>,
         mut new_id: impl FnMut() -> BundleId,
     ) -> Batch {
-        let mut batch = Batch::default();
+        let mut batch = Batch {
+            homes: stores.iter().map(|store| home(store.page)).collect(),
+            ..Batch::default()
+        };
         let mut packable = [Vec::new(), Vec::new()];
         for (n, store) in stores.iter().enumerate() {
             match self.compresses() && looks_compressible(&store.bytes) && may_pack(store) {
@@ -166,12 +174,14 @@ impl Packer {
         // 0xFF leaves cells without charge.
         self.bytes.resize(slots * self.page_size, 0xFF);
         for (index, bytes) in self.bytes.chunks(self.page_size).enumerate() {
-            let store = &stores[pages[index * pages.len() / slots]];
+            let n = pages[index * pages.len() / slots];
+            let store = &stores[n];
             batch.sheets.push(Sheet {
                 tag: bundle_tag(id, index),
                 bytes: Page::from(bytes),
                 cause: store.cause,
                 metadata: store.kind == Kind::Metadata,
+                from: batch.homes[n],
             });
         }
         let sheets = first..first + slots;

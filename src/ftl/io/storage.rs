@@ -8,17 +8,28 @@ use std::ops::Range;
 use crate::error::Damage;
 use crate::ftl::bill::Bill;
 use crate::ftl::blocks::media::Media;
-use crate::ftl::blocks::pool::SlotId;
+use crate::ftl::blocks::pool::{Pool, SlotId};
 use crate::ftl::io::packer::{Packer, Parcel};
 use crate::ftl::io::reader::Reader;
 use crate::ftl::page::{LogicalPage, Store, zeros};
 use crate::ftl::placement::{Mapper, Order, Sheet};
 use crate::ftl::space::{Balance, Ledger};
+use crate::ftl::table::patch::PatchKind;
 use crate::ftl::table::record::{Log, Record, RunId};
 use crate::ftl::table::{Entry, Table};
-use crate::nand::{Cause, Counter};
+use crate::nand::{BlockId, Cause, Counter};
 use crate::slot::{Kind, Page};
 use crate::{Error, Result};
+
+/// Whether pages may be compressed on their way to slots.
+#[derive(Clone, Copy)]
+pub(crate) enum Form {
+    /// If the chip can afford what the bundles may waste, with so many pages owed.
+    Smallest(u32),
+    /// Yes, and they are written only if they then take at most so many slots.
+    Within(u32),
+    Plain,
+}
 
 pub(crate) struct Storage {
     pub media: Media,
@@ -35,8 +46,23 @@ pub(crate) struct Storage {
 }
 
 impl Storage {
-    pub fn balance(&self) -> Balance {
-        self.ledger.balance(&self.media.pool, &self.table)
+    pub fn pool(&self) -> &Pool {
+        &self.media.pool
+    }
+
+    /// The room that is left beside the pages that the next commit owes.
+    pub fn balance(&self, owed: u32) -> Balance {
+        self.ledger.balance(self.pool(), &self.table, owed)
+    }
+
+    /// Whether a commit would record anything, or free any slot.
+    pub fn has_uncommitted(&self) -> bool {
+        !self.log.is_empty() || self.pool().holds_any()
+    }
+
+    /// The block that the mapping would have collected next.
+    pub fn victim(&mut self) -> Option<BlockId> {
+        self.mapper.victim(&self.media.pool)
     }
 
     pub fn read(&self, page: LogicalPage, out: &mut [u8]) -> Result<Kind> {
@@ -65,8 +91,8 @@ impl Storage {
         Ok(())
     }
 
-    pub fn patch(&mut self, store: &Store, changed: &[Range<usize>], kept: bool) {
-        self.table.patch(store, changed, kept, &mut self.log);
+    pub fn patch(&mut self, store: &Store, changed: &[Range<usize>], class: PatchKind) {
+        self.table.patch(store, changed, class, &mut self.log);
     }
 
     /// Reads a page in order to move it. One that is beyond repair is recorded as lost, so that
@@ -93,26 +119,29 @@ impl Storage {
     pub fn rewrite(
         &mut self,
         pages: impl IntoIterator<Item = LogicalPage>,
-        order: impl Fn(&Balance) -> Order,
+        form: Form,
+        order: impl Fn(&Self) -> Order,
     ) -> Result<bool> {
         let mut stores = Vec::new();
         for page in pages {
             stores.extend(self.fetch(page, Cause::Collection)?);
         }
-        self.store(&mut stores, order).map(|()| stores.is_empty())
+        self.store(&mut stores, form, order)
+            .map(|()| stores.is_empty())
     }
 
     /// Puts pages into slots and takes them out of `pages`. Those that find no room stay.
     pub fn store(
         &mut self,
         pages: &mut Vec<Store>,
-        order: impl Fn(&Balance) -> Order,
+        form: Form,
+        order: impl Fn(&Self) -> Order,
     ) -> Result<()> {
         pages.sort_unstable_by_key(|store| store.page);
         let mut stored = vec![false; pages.len()];
         let result = match self.mapper.unit() {
-            1 => self.store_batch(pages, order(&self.balance()), &mut stored),
-            unit => self.store_units(pages, unit, order, &mut stored),
+            1 => self.store_batch(pages, form, order(self), &mut stored),
+            unit => self.store_units(pages, unit, form, order, &mut stored),
         };
         let mut stored = stored.into_iter();
         pages.retain(|_| stored.next() == Some(false));
@@ -124,12 +153,13 @@ impl Storage {
         &mut self,
         pages: &[Store],
         unit: u32,
-        order: impl Fn(&Balance) -> Order,
+        form: Form,
+        order: impl Fn(&Self) -> Order,
         stored: &mut [bool],
     ) -> Result<()> {
         let mut done = 0;
         for group in pages.chunk_by(|a, b| a.page.0 / unit == b.page.0 / unit) {
-            let order = order(&self.balance());
+            let order = order(self);
             if self.media.pool.free() <= order.last_floor {
                 break;
             }
@@ -151,7 +181,7 @@ impl Storage {
             }
             whole.sort_unstable_by_key(|store| store.page);
             let mut each = vec![false; whole.len()];
-            self.store_batch(&whole, order, &mut each)?;
+            self.store_batch(&whole, form, order, &mut each)?;
             stored[done..][..group.len()].fill(each[0]);
             done += group.len();
         }
@@ -167,13 +197,36 @@ impl Storage {
         (placed, result)
     }
 
-    fn store_batch(&mut self, stores: &[Store], order: Order, stored: &mut [bool]) -> Result<()> {
-        let apart = !order.moving && self.ledger.appends && self.ledger.layout.separate_streams();
+    fn may_bundle(&self, form: Form, pages: u32) -> bool {
+        let affordable = match form {
+            Form::Plain => false,
+            Form::Within(_) => true,
+            // A capacity that the chip does not back counts on compression.
+            Form::Smallest(owed) => {
+                self.ledger.overcommitted || self.balance(owed).is_within_overdraft()
+            }
+        };
+        affordable && self.ledger.may_record_bundles(&self.table, pages)
+    }
+
+    fn store_batch(
+        &mut self,
+        stores: &[Store],
+        form: Form,
+        order: Order,
+        stored: &mut [bool],
+    ) -> Result<()> {
+        let apart = !order.moving && self.mapper.separates_metadata();
+        let bundles = self.packer.compresses() && self.may_bundle(form, stores.len() as u32);
         let mut ids = self.table.bundles.free_ids();
         // A reserved page keeps a slot of its own, so that any data fits there later.
-        let may_pack = |store: &Store| !self.table.is_reserved(store.page);
-        let batch = self.packer.pack(stores, apart, may_pack, &mut ids);
+        let may_pack = |store: &Store| bundles && !self.table.is_reserved(store.page);
+        let home = |page| Some(self.media.pool.addr(self.table.slot_of(page)?).block);
+        let batch = self.packer.pack(stores, apart, may_pack, home, &mut ids);
         drop(ids);
+        if matches!(form, Form::Within(most) if batch.sheets.len() > most as usize) {
+            return Ok(());
+        }
         let (placed, result) = self.place(&batch.sheets, order);
         let page_size = self.media.page_size();
         let (mut offered, mut packed) = (0, 0);

@@ -22,13 +22,13 @@ impl BlockMapper {
     pub fn new(format: &Format) -> Self {
         Self {
             cursors: Cursors::default(),
-            unit: format.layout.logical_block,
+            unit: format.write_unit(),
             shares_blocks: format.label.compression != Compression::None,
         }
     }
 
     fn close(&mut self, media: &mut Media) {
-        if let Some(at) = self.cursors.get(Stream::Data) {
+        if let Some(at) = self.cursors.get(Stream::FIRST) {
             self.cursors.close(&mut media.pool, at.block);
         }
     }
@@ -40,7 +40,7 @@ impl BlockMapper {
         sheets: &[Sheet],
         placed: &mut [Option<SlotId>],
     ) -> Result<bool> {
-        let Some(next) = self.cursors.get(Stream::Data) else {
+        let Some(next) = self.cursors.get(Stream::FIRST) else {
             return Ok(false);
         };
         let slots = sheets.iter().zip(media.pool.find(next, Slot::Writable));
@@ -54,7 +54,7 @@ impl BlockMapper {
             return Ok(false);
         }
         for (n, cells) in encoded.iter().enumerate() {
-            self.cursors.take(&mut media.pool, Stream::Data as u8);
+            self.cursors.take(&mut media.pool, Stream::FIRST.number());
             let programmed = media.program(drafts[n].at, cells.as_deref(), sheets[n].cause);
             if !matches!(programmed, Ok(true)) {
                 placed
@@ -88,7 +88,7 @@ impl Mapper for BlockMapper {
         let mut fresh = false;
         while !sheets.is_empty() {
             let (tried, written) = (
-                self.cursors.get(Stream::Data),
+                self.cursors.get(Stream::FIRST),
                 self.write(media, sheets, placed),
             );
             self.cursors.settle(&mut media.pool);
@@ -110,13 +110,17 @@ impl Mapper for BlockMapper {
             else {
                 break;
             };
-            self.cursors.assign(&media.pool, Stream::Data, block);
+            self.cursors.assign(&mut media.pool, Stream::FIRST, block);
             fresh = true;
         }
         if !self.shares_blocks || order.target.is_some() {
             self.close(media);
         }
         Ok(())
+    }
+
+    fn open_blocks(&self) -> &Cursors {
+        &self.cursors
     }
 
     fn cursors(&mut self) -> &mut Cursors {

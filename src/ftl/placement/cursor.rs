@@ -3,16 +3,17 @@
 use crate::Result;
 use crate::ftl::blocks::media::Media;
 use crate::ftl::blocks::pool::{Code, Pool, Slot};
+use crate::ftl::gc::policy::MAX_CLASSES;
+use crate::ftl::table::record::OPEN_BLOCKS;
 use crate::nand::{BlockId, CellKind};
 use crate::slot::SlotAddr;
 
-/// Pages that are likely to die together share blocks. The journal stores these numbers.
+/// Pages that are likely to die together share blocks.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stream {
-    Data,
+    /// Pages that the collection policy has given this class.
+    Class(u8),
     Metadata,
-    /// Pages that outlived their block.
-    Collected,
     /// Cold pages on their way to one worn block.
     Levelled,
     /// Under codes that borrow their room: pages that are written again and again, and other new ones.
@@ -20,7 +21,32 @@ pub enum Stream {
     Warm,
 }
 
-const STREAMS: usize = 6;
+impl Stream {
+    /// The only one under a mapping, or on a chip, that keeps nothing apart.
+    pub const FIRST: Self = Self::Class(0);
+
+    /// As the journal stores it.
+    pub fn number(self) -> u8 {
+        match self {
+            Self::FIRST => 0,
+            Self::Metadata => 1,
+            Self::Class(1) => 2,
+            Self::Levelled => 3,
+            Self::Hot => 4,
+            Self::Warm => 5,
+            Self::Class(class) => class + 4,
+        }
+    }
+
+    /// The class of the blocks that it opens. Levelling moves the coldest pages of all.
+    fn class(self) -> u8 {
+        match self {
+            Self::Class(class) => class,
+            Self::Levelled => MAX_CLASSES as u8 - 1,
+            Self::Metadata | Self::Hot | Self::Warm => 0,
+        }
+    }
+}
 
 pub fn start(block: BlockId) -> SlotAddr {
     SlotAddr { block, index: 0 }
@@ -62,14 +88,14 @@ pub fn open_free(
 /// Each stream's next slot, which is writable.
 #[derive(Default)]
 pub struct Cursors {
-    next: [Option<SlotAddr>; STREAMS],
+    next: [Option<SlotAddr>; OPEN_BLOCKS],
     /// Blocks that have run out of slots, and stay open until those have been programmed.
     full: Vec<BlockId>,
 }
 
 impl Cursors {
     pub fn get(&self, stream: Stream) -> Option<SlotAddr> {
-        self.next[stream as usize]
+        self.next[usize::from(stream.number())]
     }
 
     /// The streams that have a block, by their numbers.
@@ -77,6 +103,10 @@ impl Cursors {
         (0..)
             .zip(self.next)
             .filter_map(|(stream, at)| Some((stream, at?)))
+    }
+
+    pub fn blocks(&self) -> impl Iterator<Item = BlockId> {
+        self.iter().map(|(_, at)| at.block)
     }
 
     fn seek(&mut self, pool: &Pool, stream: usize, from: SlotAddr) {
@@ -87,8 +117,9 @@ impl Cursors {
     }
 
     /// Gives a stream that has no block an open one.
-    pub fn assign(&mut self, pool: &Pool, stream: Stream, block: BlockId) {
-        self.seek(pool, stream as usize, start(block));
+    pub fn assign(&mut self, pool: &mut Pool, stream: Stream, block: BlockId) {
+        pool.assign(block, stream.class());
+        self.seek(pool, stream.number().into(), start(block));
     }
 
     /// Takes a stream's next slot, which is spent unless it is programmed.
@@ -101,10 +132,10 @@ impl Cursors {
 
     /// Closes the blocks that have no writable slot left, or have failed.
     pub fn settle(&mut self, pool: &mut Pool) {
-        for stream in 0..STREAMS {
+        for stream in 0..OPEN_BLOCKS {
             self.next[stream].inspect(|&at| self.seek(pool, stream, at));
         }
-        self.full.drain(..).for_each(|block| pool.release(block));
+        self.full.drain(..).for_each(|block| pool.close(block));
     }
 
     /// Closes a block if it is open. Slots that were never programmed are given up, as the
@@ -115,7 +146,7 @@ impl Cursors {
                 if !pool.rewrites(pool.code(block)) {
                     pool.spend(block);
                 }
-                pool.release(block);
+                pool.close(block);
             }
         }
     }

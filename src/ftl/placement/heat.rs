@@ -11,6 +11,7 @@ use super::cursor::Stream;
 use super::lifetimes::Lifetimes;
 use crate::ftl::blocks::pool::{Code, SlotId};
 use crate::ftl::format::label::Format;
+use crate::ftl::table::record::Learnt;
 use crate::slot::{Kind, Tag};
 
 /// The slots that are watched, over as many writes as the chip has pages.
@@ -60,6 +61,8 @@ pub struct Heat {
     written: Vec<(u32, u32)>,
     /// A page is hot if it was last written no longer ago than this.
     recently: u32,
+    /// The idle blocks at the last choice that had samples to go by.
+    idle_blocks: u32,
     rng: fastrand::Rng,
 }
 
@@ -88,6 +91,7 @@ impl Heat {
             next_choice: 0,
             written: vec![(u32::MAX, 0); label.pages.min(REMEMBERED) as usize],
             recently: 0,
+            idle_blocks: 0,
             rng: fastrand::Rng::with_seed(0),
         })
     }
@@ -110,6 +114,21 @@ impl Heat {
         self.classes.each_ref().map(|class| class.chosen)
     }
 
+    pub fn learnt(&self) -> Learnt {
+        Learnt {
+            codes: self.chosen().map(Option::unwrap_or_default),
+            idle_blocks: self.idle_blocks,
+        }
+    }
+
+    /// Starts with an earlier mount's choice.
+    pub fn recall(&mut self, learnt: Learnt) {
+        self.idle_blocks = learnt.idle_blocks;
+        for (class, code) in self.classes.iter_mut().zip(learnt.codes) {
+            class.chosen = (code != Code::default()).then_some(code);
+        }
+    }
+
     pub fn note_written(&mut self, tag: Tag, slot: SlotId, idle_blocks: u32) {
         let class = usize::from(!self.is_hot(tag));
         self.clock += 1;
@@ -124,7 +143,7 @@ impl Heat {
         }
         if self.clock >= self.next_choice {
             self.next_choice = self.clock + PERIOD * self.interval;
-            self.choose(idle_blocks.into());
+            self.choose(idle_blocks);
         }
     }
 
@@ -136,7 +155,8 @@ impl Heat {
         }
     }
 
-    fn choose(&mut self, mut room: f64) {
+    fn choose(&mut self, idle_blocks: u32) {
+        let mut room = f64::from(idle_blocks);
         let widest = self.codes.last().map_or(0.0, |code| code.slots);
         self.recently = (1.5 * room * widest) as u32;
         for class in &mut self.classes {
@@ -156,6 +176,12 @@ impl Heat {
                 if cost < 1.0 && loyal(cost, Some(code)) < best.0 {
                     best = (loyal(cost, Some(code)), Some(code), fit.live / slots);
                 }
+            }
+            if class.costs.iter().any(Option::is_some) {
+                self.idle_blocks = idle_blocks;
+            } else if 2 * idle_blocks >= self.idle_blocks {
+                // Without samples the last choice stands, until half of its room has gone.
+                continue;
             }
             (class.chosen, room) = (best.1, (room - best.2).max(0.0));
         }

@@ -12,11 +12,12 @@ mod rules;
 
 use crate::ftl::format::choices::Mapping;
 use crate::ftl::format::label::Format;
+use crate::ftl::space::Ledger;
 pub(crate) use rules::{Mapper, Order, Sheet};
 
-pub(crate) fn mapper(format: &Format) -> Box<dyn Mapper> {
+pub(crate) fn mapper(format: &Format, ledger: &Ledger) -> Box<dyn Mapper> {
     match format.label.mapping {
-        Mapping::Page => Box::new(page::PageMapper::new(format)),
+        Mapping::Page => Box::new(page::PageMapper::new(format, ledger)),
         Mapping::Block => Box::new(block::BlockMapper::new(format)),
     }
 }

@@ -5,26 +5,55 @@ use super::heat::{Heat, LENT_STREAMS};
 use super::rules::{Mapper, Order, Sheet};
 use crate::Result;
 use crate::ftl::blocks::media::Media;
-use crate::ftl::blocks::pool::{Code, SlotId};
+use crate::ftl::blocks::pool::{Code, Pool, SlotId};
 use crate::ftl::format::label::Format;
-use crate::slot::{Draft, SlotAddr};
+use crate::ftl::gc::policy::{Block, Collector, CollectorSpec, MAX_CLASSES, Write};
+use crate::ftl::space::Ledger;
+use crate::ftl::table::record::Learnt;
+use crate::nand::BlockId;
+use crate::slot::{Draft, Kind, SlotAddr};
 
 /// Bounds the memory for cells that wait to be programmed.
 const MAX_BATCH: usize = 64;
 
+/// A chip has a class for so many blocks. An open block is half empty, so they idle 1.5% of it at most.
+const BLOCKS_PER_CLASS: u32 = 32;
+
 pub struct PageMapper {
     cursors: Cursors,
-    separate_streams: bool,
+    collector: Box<dyn Collector>,
+    /// The classes that get an open block of their own.
+    classes: u8,
     heat: Option<Heat>,
 }
 
 impl PageMapper {
-    pub fn new(format: &Format) -> Self {
+    pub fn new(format: &Format, ledger: &Ledger) -> Self {
+        let classes = match (format.layout.separate_streams(), ledger.commit_loss) {
+            (false, _) => 1,
+            // A commit gives up slots in each open block, and the layout allows for no more.
+            (true, 1..) => 2,
+            (true, 0) => (format.label.blocks / BLOCKS_PER_CLASS).clamp(2, MAX_CLASSES as u32),
+        };
         Self {
             cursors: Cursors::default(),
-            separate_streams: format.layout.separate_streams(),
+            collector: CollectorSpec::default().start(),
+            classes: classes as u8,
             heat: Heat::new(format),
         }
+    }
+
+    fn class_of(&mut self, pool: &Pool, sheet: &Sheet, moved: bool) -> Stream {
+        let last = usize::from(self.classes - 1);
+        let from = sheet
+            .from
+            .map(|block| pool.describe(block))
+            .map(|block| Block {
+                class: block.class.min(last),
+                ..block
+            });
+        let page = (sheet.tag.kind != Kind::Packed).then_some(sheet.tag.address);
+        Stream::Class(self.collector.class(&Write { page, moved, from }).min(last) as u8)
     }
 
     /// Gives a stream a block if it has none, and says whether it has one now.
@@ -45,7 +74,7 @@ impl PageMapper {
                 Some(block) => Some(block).inspect(|&block| media.pool.open(block)),
                 None => open_free(media, code, floor, false, order.target)?,
             };
-            block.inspect(|&block| self.cursors.assign(&media.pool, stream, block));
+            block.inspect(|&block| self.cursors.assign(&mut media.pool, stream, block));
         }
         Ok(self.cursors.get(stream).is_some())
     }
@@ -56,24 +85,24 @@ impl PageMapper {
         if let Some((stream, code)) = heat.and_then(|heat| heat.lend(sheet.tag))
             && self.open(media, stream, code, order.lending_floor, order)?
         {
-            return Ok(Some(stream as u8));
+            return Ok(Some(stream.number()));
         }
         let (stream, floor) = match order {
             Order {
                 target: Some(_), ..
             } => (Stream::Levelled, order.last_floor),
-            _ if !self.separate_streams => (Stream::Data, order.floor),
-            Order { moving: true, .. } => (Stream::Collected, order.floor),
-            _ if sheet.metadata => (Stream::Metadata, order.floor),
-            _ => (Stream::Data, order.floor),
+            _ if sheet.metadata && !order.moving && self.separates_metadata() => {
+                (Stream::Metadata, order.floor)
+            }
+            _ => (self.class_of(&media.pool, sheet, order.moving), order.floor),
         };
         if self.open(media, stream, Code::default(), floor, order)? {
-            return Ok(Some(stream as u8));
+            return Ok(Some(stream.number()));
         }
         if self.cursors.iter().next().is_none() {
             // A block of the reserve must take all of the victim, so none of its slots may refuse.
             let block = open_free(media, Code::default(), order.last_floor, true, None)?;
-            block.inspect(|&block| self.cursors.assign(&media.pool, stream, block));
+            block.inspect(|&block| self.cursors.assign(&mut media.pool, stream, block));
         }
         Ok(self.cursors.iter().next().map(|(stream, _)| stream))
     }
@@ -169,6 +198,32 @@ impl Mapper for PageMapper {
             }
         }
         result
+    }
+
+    fn separates_metadata(&self) -> bool {
+        self.classes > 1
+    }
+
+    fn victim(&mut self, pool: &Pool) -> Option<BlockId> {
+        pool.victim(self.collector.as_mut())
+    }
+
+    fn set_collector(&mut self, collector: Box<dyn Collector>) {
+        self.collector = collector;
+    }
+
+    fn learnt(&self) -> Option<Learnt> {
+        self.heat.as_ref().map(Heat::learnt)
+    }
+
+    fn recall(&mut self, learnt: Learnt) {
+        if let Some(heat) = &mut self.heat {
+            heat.recall(learnt);
+        }
+    }
+
+    fn open_blocks(&self) -> &Cursors {
+        &self.cursors
     }
 
     fn cursors(&mut self) -> &mut Cursors {

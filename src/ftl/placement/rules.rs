@@ -3,7 +3,9 @@
 use super::cursor::Cursors;
 use crate::Result;
 use crate::ftl::blocks::media::Media;
-use crate::ftl::blocks::pool::SlotId;
+use crate::ftl::blocks::pool::{Pool, SlotId};
+use crate::ftl::gc::policy::Collector;
+use crate::ftl::table::record::Learnt;
 use crate::nand::{BlockId, Cause};
 use crate::slot::{Draft, Page, SlotAddr, Tag};
 
@@ -13,6 +15,8 @@ pub struct Sheet {
     pub bytes: Page,
     pub cause: Cause,
     pub metadata: bool,
+    /// The block that has its last version.
+    pub from: Option<BlockId>,
 }
 
 impl Sheet {
@@ -56,7 +60,28 @@ pub trait Mapper: Send + Sync {
         placed: &mut [Option<SlotId>],
     ) -> Result<()>;
 
+    fn open_blocks(&self) -> &Cursors;
+
     fn cursors(&mut self) -> &mut Cursors;
+
+    /// Whether new data and new metadata go to different blocks.
+    fn separates_metadata(&self) -> bool {
+        false
+    }
+
+    /// The block to collect next, under a mapping that leaves dead slots beside live ones.
+    fn victim(&mut self, _pool: &Pool) -> Option<BlockId> {
+        None
+    }
+
+    fn set_collector(&mut self, _collector: Box<dyn Collector>) {}
+
+    /// What the next mount should know of the host's writes.
+    fn learnt(&self) -> Option<Learnt> {
+        None
+    }
+
+    fn recall(&mut self, _learnt: Learnt) {}
 
     /// Hears that the host has superseded a slot, or else that its content has moved.
     fn note_freed(&mut self, _slot: SlotId, _moved: bool) {}

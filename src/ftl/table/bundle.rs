@@ -73,6 +73,25 @@ impl Bundle {
             .map(|(run, _)| run)
     }
 
+    /// The slots that its live pages would need beyond its own, without compression.
+    fn saving(&self) -> i64 {
+        i64::from(self.live_pages()) - self.live_slots().count() as i64
+    }
+
+    fn excess(&self) -> u32 {
+        (-self.saving()).max(0) as u32
+    }
+
+    /// The thousandths of its slots that are live, if that is worth writing it again.
+    fn sparse_fill(&self, page_size: usize) -> Option<u32> {
+        let bytes = self.live_slots().count() * page_size;
+        let fill = (self.live_bytes() * 1000).checked_div(bytes)? as u32;
+        // Padding alone is won back by joining two bundles, which these could not be.
+        let whole = self.runs.len() > BUNDLE_RUNS / 2
+            && self.runs.iter().all(|(size, live)| size.pages == *live);
+        (fill < FULL && !whole || self.excess() > 0).then_some(fill)
+    }
+
     /// The most that a checkpoint spends on it, beside its members.
     fn record_bytes(&self) -> usize {
         6 + 4 * self.runs.len() + 4 * self.slots.len()
@@ -95,6 +114,8 @@ pub struct Bundles {
     /// Numbers go round, so that a stale slot is not taken for one of a later bundle.
     next: u32,
     record_bytes: usize,
+    /// The slots that bundles have beyond one for each of their live pages.
+    excess: u32,
 }
 
 impl Bundles {
@@ -105,6 +126,7 @@ impl Bundles {
             sparse: BTreeSet::new(),
             next: 0,
             record_bytes: 0,
+            excess: 0,
         }
     }
 
@@ -124,10 +146,31 @@ impl Bundles {
         self.record_bytes
     }
 
+    pub fn excess(&self) -> u32 {
+        self.excess
+    }
+
     /// The emptiest first, each with its thousandths.
     pub fn sparse(&self) -> impl Iterator<Item = (u32, BundleId, &Bundle)> {
         let sparse = self.sparse.iter();
         sparse.filter_map(|&(fill, id)| Some((fill, id, self.all.get(&id)?)))
+    }
+
+    /// Takes bundles for no longer sparse until they change, as writing them again gained nothing.
+    pub fn pass_over(&mut self, ids: &[BundleId]) {
+        for id in ids {
+            let fill = self
+                .all
+                .get(id)
+                .and_then(|bundle| bundle.sparse_fill(self.page_size));
+            fill.map(|fill| self.sparse.remove(&(fill, *id)));
+        }
+    }
+
+    /// The bundle that saves the fewest slots, or wastes the most.
+    pub fn least_saving(&self) -> Option<BundleId> {
+        let savings = self.iter().map(|(id, bundle)| (bundle.saving(), id));
+        savings.min().map(|(_, id)| id)
     }
 
     /// Gives numbers that no bundle has.
@@ -144,15 +187,10 @@ impl Bundles {
 
     fn edit<T>(&mut self, id: BundleId, edit: impl FnOnce(&mut Bundle) -> Option<T>) -> Option<T> {
         let (bundle, page_size) = (self.all.get_mut(&id)?, self.page_size);
-        let key = |bundle: &Bundle| {
-            let fill = (bundle.live_bytes() * 1000)
-                .checked_div(bundle.live_slots().count() * page_size)?;
-            // Padding alone is won back by joining two bundles, which these could not be.
-            let whole = bundle.runs.len() > BUNDLE_RUNS / 2
-                && bundle.runs.iter().all(|(size, live)| size.pages == *live);
-            (fill < FULL as usize && !whole).then_some((fill as u32, id))
-        };
+        let key = |bundle: &Bundle| Some((bundle.sparse_fill(page_size)?, id));
+        self.excess -= bundle.excess();
         let (old, result, new) = (key(bundle), edit(bundle), key(bundle));
+        self.excess += bundle.excess();
         if old != new {
             old.map(|key| self.sparse.remove(&key));
             self.sparse.extend(new);
@@ -170,6 +208,7 @@ impl Bundles {
             slots: slots.into(),
         };
         self.record_bytes += bundle.record_bytes();
+        self.excess += bundle.excess();
         self.next = id.0 + 1;
         self.all.insert(id, bundle);
         Some(())
@@ -204,6 +243,7 @@ impl Bundles {
         });
         if let Some(bundle) = empty.and_then(|()| self.all.remove(&run.bundle)) {
             self.record_bytes -= bundle.record_bytes();
+            self.excess -= bundle.excess();
         }
     }
 

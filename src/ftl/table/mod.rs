@@ -20,16 +20,29 @@ use crate::ftl::table::record::{Log, Record, RunId};
 use bundle::Bundles;
 pub(crate) use map::Entry;
 use map::Map;
-use patch::Patches;
+use patch::{PatchKind, Patches};
 
 /// The most that a checkpoint spends on one logical page.
 pub(crate) const MAP_BYTES: usize = 7;
 const RESERVE_BYTES: usize = 10;
 
+/// Counts the written pages of each group that the mapping writes together, if it has such groups.
+struct Units {
+    pages: u32,
+    written: Vec<u16>,
+    in_use: u32,
+}
+
 pub(crate) struct Table {
     page_size: usize,
     map: Map,
+    /// The pages that hold anything.
+    written: u32,
+    /// Those of them that are in a slot or a run, or were.
     mapped: u32,
+    /// The patched pages that have no slot of their own.
+    slotless_patches: u32,
+    units: Units,
     pub bundles: Bundles,
     pub patches: Patches,
     reserved: RangeSet<u32>,
@@ -40,11 +53,25 @@ pub(crate) struct Table {
 }
 
 impl Table {
-    pub fn new(pages: u32, page_size: usize) -> Self {
+    pub fn new(pages: u32, page_size: usize, unit: u32) -> Self {
         Self {
             page_size,
             map: Map::new(pages),
+            written: 0,
             mapped: 0,
+            slotless_patches: 0,
+            units: Units {
+                pages: unit,
+                written: vec![
+                    0;
+                    if unit > 1 {
+                        pages.div_ceil(unit) as usize
+                    } else {
+                        0
+                    }
+                ],
+                in_use: 0,
+            },
             bundles: Bundles::new(page_size),
             patches: Patches::default(),
             reserved: RangeSet::default(),
@@ -78,7 +105,34 @@ impl Table {
     pub fn knows_any(&self, pages: Range<u32>) -> bool {
         self.reserved_in(pages.clone()).next().is_some()
             || self.map.range(pages.clone()).next().is_some()
-            || self.patches.any_in(pages)
+            || self.patches.first_in(pages).is_some()
+    }
+
+    /// A slot that holds the page, or other pages of its bundle.
+    pub fn slot_of(&self, page: LogicalPage) -> Option<SlotId> {
+        match self.get(page) {
+            Entry::Slot(slot) => Some(slot),
+            Entry::Run(run) => Some(self.bundles.get(run.bundle)?.live_slots().next()?.1),
+            Entry::Unmapped | Entry::Lost => None,
+        }
+    }
+
+    pub fn written(&self) -> u32 {
+        self.written
+    }
+
+    /// The groups of pages that hold anything, under a mapping that writes groups.
+    pub fn written_units(&self) -> u32 {
+        self.units.in_use
+    }
+
+    /// The pages that are nothing but a patch.
+    pub fn unmapped_patches(&self) -> u32 {
+        self.written - self.mapped
+    }
+
+    pub fn slotless_patches(&self) -> u32 {
+        self.slotless_patches
     }
 
     pub fn unfilled(&self) -> u32 {
@@ -110,15 +164,45 @@ impl Table {
         self.without_slots(pages.clone()) - self.unfilled_in(pages)
     }
 
+    fn count_written(&mut self, page: LogicalPage, was: bool, is: bool) {
+        self.written = self.written + u32::from(is) - u32::from(was);
+        let Units {
+            pages,
+            written,
+            in_use,
+        } = &mut self.units;
+        if let Some(count) = written.get_mut((page.0 / *pages) as usize) {
+            *in_use -= u32::from(*count > 0);
+            *count = *count + u16::from(is) - u16::from(was);
+            *in_use += u32::from(*count > 0);
+        }
+    }
+
+    /// Comes before a page is patched.
+    fn count_patch(&mut self, page: LogicalPage) {
+        let entry = self.get(page);
+        if !self.is_patched(page) && !matches!(entry, Entry::Slot(_)) {
+            self.slotless_patches += 1;
+            self.count_written(page, entry != Entry::Unmapped, true);
+        }
+    }
+
+    /// It drops the page's patch.
     fn set(&mut self, page: LogicalPage, entry: Entry) {
-        let old = self.map.set(page, entry);
+        let (old, patched) = (self.map.set(page, entry), self.patches.remove(page));
+        self.slotless_patches -= u32::from(patched && !matches!(old, Entry::Slot(_)));
+        self.mapped =
+            self.mapped + u32::from(entry != Entry::Unmapped) - u32::from(old != Entry::Unmapped);
+        self.count_written(
+            page,
+            patched || old != Entry::Unmapped,
+            entry != Entry::Unmapped,
+        );
         match old {
             Entry::Slot(slot) => self.freed.push(slot),
             Entry::Run(run) => self.bundles.leave(run, &mut self.freed),
             Entry::Unmapped | Entry::Lost => {}
         }
-        self.mapped =
-            self.mapped + u32::from(entry != Entry::Unmapped) - u32::from(old != Entry::Unmapped);
         if self.is_reserved(page) {
             let filled = |entry| u32::from(matches!(entry, Entry::Slot(_)));
             self.unfilled = self.unfilled + filled(old) - filled(entry);
@@ -127,7 +211,6 @@ impl Table {
 
     fn set_all(&mut self, first: LogicalPage, count: u32, entry: impl Fn(u32) -> Entry) {
         (0..count).for_each(|n| self.set(LogicalPage(first.0 + n), entry(n)));
-        self.patches.remove_all(first.0..first.0 + count);
     }
 
     /// Records that are not about pages are ignored.
@@ -149,7 +232,9 @@ impl Table {
                     self.set(page, Entry::Unmapped);
                     rest.start = page.0 + 1;
                 }
-                self.patches.remove_all(pages);
+                while let Some(page) = self.patches.first_in(pages.clone()) {
+                    self.set(page, Entry::Unmapped);
+                }
             }
             Record::Patch { .. } if self.patches.len() > patch::MAX_PAGES => return Err(wrong),
             Record::Patch {
@@ -158,6 +243,7 @@ impl Table {
                 offset,
                 bytes,
             } => {
+                self.count_patch(page);
                 self.patches
                     .replay(page, kind, self.page_size, offset, bytes);
             }
@@ -192,9 +278,16 @@ impl Table {
     }
 
     /// Logs the `changed` parts of a page, and keeps all of it in memory.
-    pub fn patch(&mut self, store: &Store, changed: &[Range<usize>], kept: bool, log: &mut Log) {
+    pub fn patch(
+        &mut self,
+        store: &Store,
+        changed: &[Range<usize>],
+        class: PatchKind,
+        log: &mut Log,
+    ) {
         log_patch(log, store.page, store.kind, &store.bytes, changed);
-        self.patches.set(store, changed, kept);
+        self.count_patch(store.page);
+        self.patches.set(store, changed, class);
     }
 
     pub fn live_slots(&self) -> impl Iterator<Item = SlotId> {
@@ -209,11 +302,9 @@ impl Table {
         own.chain(bundled.map(|(_, slot)| slot))
     }
 
-    /// The most that a checkpoint spends on everything but the patches.
-    pub fn map_bytes(&self) -> usize {
-        self.mapped as usize * MAP_BYTES
-            + self.bundles.record_bytes()
-            + self.reserved.len() * RESERVE_BYTES
+    /// The most that a checkpoint spends on bundles and reservations.
+    pub fn other_bytes(&self) -> usize {
+        self.bundles.record_bytes() + self.reserved.len() * RESERVE_BYTES
     }
 
     /// Logs the records that make this table from an empty one.
@@ -280,7 +371,7 @@ mod tests {
 
     #[test]
     fn bundles_without_pages_do_not_pile_up() {
-        let mut table = Table::new(100, 1024);
+        let mut table = Table::new(100, 1024, 1);
         let mut add = |id| {
             table.apply(&Record::Bundle {
                 id: BundleId(id),

@@ -49,6 +49,64 @@ pub fn diff(old: &[u8], new: &[u8], limit: usize) -> Option<Ranges> {
     (cost(&ranges) <= limit).then_some(ranges)
 }
 
+/// Whose room a patch takes in the checkpoint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PatchKind {
+    /// That which the layout sets aside.
+    Usual,
+    /// Borrowed room. Its page compresses, and will hopefully die before it needs a slot.
+    Kept,
+}
+
+/// Patched pages, and what a checkpoint would spend on them before compression.
+#[derive(Clone, Copy, Default)]
+pub struct Totals {
+    pub pages: usize,
+    pub bytes: usize,
+}
+
+/// The patches of one kind.
+#[derive(Default)]
+struct Queue {
+    /// By the time of their last change.
+    by_age: BTreeMap<u64, LogicalPage>,
+    bytes: usize,
+}
+
+#[derive(Default)]
+struct Queues {
+    usual: Queue,
+    kept: Queue,
+}
+
+impl Queues {
+    fn of(&self, class: PatchKind) -> &Queue {
+        match class {
+            PatchKind::Usual => &self.usual,
+            PatchKind::Kept => &self.kept,
+        }
+    }
+
+    fn of_mut(&mut self, class: PatchKind) -> &mut Queue {
+        match class {
+            PatchKind::Usual => &mut self.usual,
+            PatchKind::Kept => &mut self.kept,
+        }
+    }
+
+    fn add(&mut self, page: LogicalPage, patch: &Patch) {
+        let queue = self.of_mut(patch.class);
+        queue.bytes += cost(&patch.ranges);
+        queue.by_age.insert(patch.stamp, page);
+    }
+
+    fn remove(&mut self, patch: &Patch) {
+        let queue = self.of_mut(patch.class);
+        queue.bytes -= cost(&patch.ranges);
+        queue.by_age.remove(&patch.stamp);
+    }
+}
+
 pub struct Patch {
     pub bytes: Page,
     pub kind: Kind,
@@ -56,8 +114,7 @@ pub struct Patch {
     pub ranges: Ranges,
     /// The rest of `bytes` is right too, so a read needs no slot.
     pub complete: bool,
-    /// It compresses, so it is kept on borrowed room, in the hope that it dies before it needs a slot.
-    pub kept: bool,
+    pub class: PatchKind,
     pub payer: Payer,
     /// When it last changed.
     stamp: u64,
@@ -95,10 +152,7 @@ impl Patch {
 #[derive(Default)]
 pub struct Patches {
     pages: BTreeMap<LogicalPage, Patch>,
-    /// The others and the kept ones, by the time of their last change.
-    by_age: [BTreeMap<u64, LogicalPage>; 2],
-    /// What a checkpoint would spend on the others and on the kept ones, before compression.
-    cost: [usize; 2],
+    queues: Queues,
     clock: u64,
     /// The clock at the last two checkpoints.
     checkpoints: [u64; 2],
@@ -117,12 +171,18 @@ impl Patches {
         self.pages.len()
     }
 
-    pub fn count(&self, kept: bool) -> usize {
-        self.by_age[usize::from(kept)].len()
+    pub fn totals(&self, class: PatchKind) -> Totals {
+        let queue = self.queues.of(class);
+        Totals {
+            pages: queue.by_age.len(),
+            bytes: queue.bytes,
+        }
     }
 
-    pub fn cost(&self, kept: bool) -> usize {
-        self.cost[usize::from(kept)]
+    /// The most that the patches of `class` grow by if these ranges of a page join them.
+    pub fn growth(&self, page: LogicalPage, ranges: &[Range<usize>], class: PatchKind) -> usize {
+        let other = self.get(page).filter(|patch| patch.class != class);
+        cost(ranges) + other.map_or(0, |patch| cost(&patch.ranges))
     }
 
     fn update(
@@ -136,27 +196,25 @@ impl Patches {
             kind: Kind::Data,
             ranges: Ranges::new(),
             complete: false,
-            kept: false,
+            class: PatchKind::Usual,
             payer: Payer::default(),
             stamp: 0,
         });
-        self.cost[usize::from(patch.kept)] -= cost(&patch.ranges);
-        self.by_age[usize::from(patch.kept)].remove(&patch.stamp);
+        self.queues.remove(patch);
         change(patch);
         self.clock += 1;
         patch.stamp = self.clock;
-        self.cost[usize::from(patch.kept)] += cost(&patch.ranges);
-        self.by_age[usize::from(patch.kept)].insert(patch.stamp, page);
+        self.queues.add(page, patch);
     }
 
     /// Notes a page's whole new content, of which `changed` is being logged.
-    pub fn set(&mut self, store: &Store, changed: &[Range<usize>], kept: bool) {
+    pub fn set(&mut self, store: &Store, changed: &[Range<usize>], class: PatchKind) {
         self.update(
             store.page,
             || store.bytes.clone(),
             |patch| {
                 (patch.bytes, patch.complete) = (store.bytes.clone(), true);
-                (patch.kind, patch.payer, patch.kept) = (store.kind, store.payer, kept);
+                (patch.kind, patch.payer, patch.class) = (store.kind, store.payer, class);
                 patch.cover(changed);
             },
         );
@@ -183,43 +241,31 @@ impl Patches {
         );
     }
 
-    /// After recovery: what exceeds `budget` must have been kept.
-    pub fn keep_beyond(&mut self, budget: usize) {
-        for page in self.oldest(false, usize::MAX) {
-            if self.cost(false) > budget {
-                self.update(page, Page::default, |patch| patch.kept = true);
+    /// After recovery: what exceeds `cap` must have been kept. The usual ones stay above the cap,
+    /// so that the checkpoint is reckoned no larger than it was before.
+    pub fn keep_beyond(&mut self, cap: usize) {
+        for page in self.oldest(PatchKind::Usual, usize::MAX) {
+            if self.queues.usual.bytes >= cap + self.growth(page, &[], PatchKind::Kept) {
+                self.update(page, Page::default, |patch| patch.class = PatchKind::Kept);
             }
         }
     }
 
+    /// Says whether the page had a patch.
     pub fn remove(&mut self, page: LogicalPage) -> bool {
-        let Some(patch) = self.pages.remove(&page) else {
-            return false;
-        };
-        self.cost[usize::from(patch.kept)] -= cost(&patch.ranges);
-        self.by_age[usize::from(patch.kept)].remove(&patch.stamp);
-        true
+        let patch = self.pages.remove(&page);
+        patch.inspect(|patch| self.queues.remove(patch)).is_some()
     }
 
-    pub fn any_in(&self, pages: Range<u32>) -> bool {
+    pub fn first_in(&self, pages: Range<u32>) -> Option<LogicalPage> {
         let range = LogicalPage(pages.start)..LogicalPage(pages.end);
-        self.pages.range(range).next().is_some()
-    }
-
-    pub fn remove_all(&mut self, pages: Range<u32>) {
-        let range = LogicalPage(pages.start)..LogicalPage(pages.end);
-        while let Some((&page, _)) = self.pages.range(range.clone()).next() {
-            self.remove(page);
-        }
+        self.pages.range(range).next().map(|(page, _)| *page)
     }
 
     /// Up to `count` pages, those that changed longest ago.
-    pub fn oldest(&self, kept: bool, count: usize) -> Vec<LogicalPage> {
-        self.by_age[usize::from(kept)]
-            .values()
-            .copied()
-            .take(count)
-            .collect()
+    pub fn oldest(&self, class: PatchKind, count: usize) -> Vec<LogicalPage> {
+        let pages = self.queues.of(class).by_age.values();
+        pages.copied().take(count).collect()
     }
 
     pub fn note_checkpoint(&mut self) {
@@ -228,14 +274,16 @@ impl Patches {
 
     /// Kept pages that have outlived a whole journal unchanged. More checkpoints would only copy them.
     pub fn idle(&self) -> impl Iterator<Item = LogicalPage> {
-        self.by_age[1]
+        self.queues
+            .kept
+            .by_age
             .range(..=self.checkpoints[0])
             .map(|(_, page)| *page)
     }
 
     /// The patched pages of the logical block that has the most patched bytes.
-    pub fn fullest_block(&self, block_pages: u32, kept: bool) -> Vec<LogicalPage> {
-        let all = self.iter().filter(|(_, patch)| patch.kept == kept);
+    pub fn fullest_block(&self, block_pages: u32, class: PatchKind) -> Vec<LogicalPage> {
+        let all = self.iter().filter(|(_, patch)| patch.class == class);
         let all: Vec<(LogicalPage, &Patch)> = all.collect();
         let blocks = all.chunk_by(|a, b| a.0.0 / block_pages == b.0.0 / block_pages);
         let fullest = blocks.max_by_key(|block| {

@@ -5,7 +5,8 @@
 use crate::bytes::{Reader, put_varint};
 use crate::compress::RUN_BYTES;
 use crate::error::Damage;
-use crate::ftl::blocks::pool::{Code, SlotId, Wear};
+use crate::ftl::blocks::pool::{Age, Code, SlotId, Wear};
+use crate::ftl::gc::policy::MAX_CLASSES;
 use crate::ftl::page::LogicalPage;
 use crate::nand::BlockId;
 use crate::slot::Kind;
@@ -24,15 +25,19 @@ const RESERVE: u32 = 7 + 3 * 8;
 const BLANK: u32 = 7 + 4 * 8;
 const OPEN: u32 = 7 + 5 * 8;
 const STAMP: u32 = 7 + 6 * 8;
+const AGE: u32 = 7 + 7 * 8;
 
 // The counts of a signal.
 const CLOSED: u32 = 0;
 const REBASE: u32 = 1;
 const WORN_OUT: u32 = 2;
 const TAGS: u32 = 3;
+const LEARNT: u32 = 4;
 
 /// Bounds the work that one map record can ask of a mount.
 const MAX_EXTENT: u32 = 4096;
+/// The most open blocks: one for each class, and four for other kinds of pages.
+pub const OPEN_BLOCKS: usize = MAX_CLASSES + 4;
 pub const BUNDLE_RUNS: usize = 32;
 pub const BUNDLE_SLOTS: usize = 64;
 pub const BUNDLES: u32 = 1 << 26;
@@ -58,6 +63,15 @@ pub struct RunSize {
 pub struct Stamp {
     pub epoch: u32,
     pub commits: u32,
+}
+
+/// What `auto` has found out about the host's writes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Learnt {
+    /// The code for pages that are written again and again, and for the others.
+    pub codes: [Code; 2],
+    /// The idle blocks that those were chosen for.
+    pub idle_blocks: u32,
 }
 
 /// A record that says where pages are also drops their patches.
@@ -102,13 +116,15 @@ pub enum Record<'a> {
         count: u32,
     },
     Block(BlockId, Wear),
+    Age(BlockId, Age),
     WornOut,
-    /// The filesystem was unmounted. The next three come only with this one.
+    /// The filesystem was unmounted. The next four come only with this one.
     Closed,
     Blank(BlockId),
     /// The next slot of a stream.
     Open(u8, SlotId),
     Stamp(Stamp),
+    Learnt(Learnt),
 }
 
 /// The records of a commit that is being built.
@@ -265,6 +281,14 @@ impl Log {
                 self.start(BLOCK, flags | u32::from(wear.code.0) << 2);
                 self.put([block.0, wear.erases]);
             }
+            Record::Age(block, age) => {
+                self.start(AGE, age.class.into());
+                self.put([block.0, age.written]);
+            }
+            Record::Learnt(Learnt { codes, idle_blocks }) => {
+                self.start(SIGNAL, LEARNT);
+                self.put([codes[0].0.into(), codes[1].0.into(), idle_blocks]);
+            }
             Record::WornOut => self.start(SIGNAL, WORN_OUT),
             Record::Closed => self.start(SIGNAL, CLOSED),
             Record::Blank(block) => self.start(BLANK, block.0),
@@ -333,6 +357,10 @@ impl<'a> Records<'a> {
     fn below(&mut self, count: u32, limit: u32) -> Result<u32, Damage> {
         let start = self.fields.varint32()?;
         self.within(start, count, limit)
+    }
+
+    fn code(&mut self) -> Result<Code, Damage> {
+        Ok(Code(self.below(1, self.bounds.codes)? as u8))
     }
 
     fn page(&mut self, count: u32) -> Result<LogicalPage, Damage> {
@@ -411,6 +439,17 @@ impl<'a> Records<'a> {
                     code: Code((count >> 2) as u8),
                 },
             ),
+            AGE if count < MAX_CLASSES as u32 => Record::Age(
+                BlockId(self.below(1, blocks)?),
+                Age {
+                    written: self.fields.varint32()?,
+                    class: count as u8,
+                },
+            ),
+            SIGNAL if count == LEARNT => Record::Learnt(Learnt {
+                codes: [self.code()?, self.code()?],
+                idle_blocks: self.fields.varint32()?,
+            }),
             SIGNAL if count == CLOSED => Record::Closed,
             SIGNAL if count == WORN_OUT => Record::WornOut,
             BUNDLE if (1..=BUNDLE_RUNS as u32).contains(&count) => self.bundle(count)?,
@@ -437,7 +476,9 @@ impl<'a> Records<'a> {
                 count,
             },
             BLANK if count < blocks => Record::Blank(BlockId(count)),
-            OPEN if count < 8 => Record::Open(count as u8, SlotId(self.below(1, slots)?)),
+            OPEN if count < OPEN_BLOCKS as u32 => {
+                Record::Open(count as u8, SlotId(self.below(1, slots)?))
+            }
             STAMP => Record::Stamp(Stamp {
                 epoch: count,
                 commits: self.fields.varint32()?,

@@ -20,6 +20,18 @@ pub struct Wear {
     pub code: Code,
 }
 
+/// What collection knows of a block's pages.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Age {
+    /// When it was last written, on a clock that counts the blocks that are opened.
+    pub written: u32,
+    pub class: u8,
+}
+
+/// A block's place among the victims: the most dead slots first, then the fewest live ones, then
+/// the oldest.
+pub(super) type VictimKey = (Reverse<u16>, u16, u32);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Slot {
@@ -54,6 +66,7 @@ pub(super) enum Free {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Block {
     pub erases: u32,
+    pub age: Age,
     pub live: u16,
     pub held: u16,
     pub writable: u16,
@@ -70,9 +83,10 @@ pub(super) struct Block {
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Keys {
     pub free: Option<(Free, u32)>,
-    pub victim: Option<(Reverse<u16>, u16)>,
+    pub victim: Option<VictimKey>,
     pub partial: Option<(Code, Reverse<u16>)>,
     pub occupied: Option<u32>,
+    pub doubtful: u32,
     pub promised: u32,
     pub journal: u32,
     pub live: u32,
@@ -92,7 +106,7 @@ impl Block {
     }
 
     /// `most` is the number of slots that an erase could give it.
-    pub fn keys(&self, most: u16) -> Keys {
+    pub fn keys(&self, most: u16, endurance: u32) -> Keys {
         let Self {
             erases,
             live,
@@ -117,7 +131,13 @@ impl Block {
             Role::Journal => Keys { journal: 1, ..none },
             Role::Bad => none,
             Role::Data if live > 0 => Keys {
-                victim: (live < most).then(|| (Reverse(most - live - writable - returning), live)),
+                victim: (live < most).then(|| {
+                    (
+                        Reverse(most - live - writable - returning),
+                        live,
+                        self.age.written,
+                    )
+                }),
                 partial: (writable > 0).then_some((self.code, Reverse(writable))),
                 occupied: Some(erases),
                 ..in_use
@@ -134,6 +154,7 @@ impl Block {
                 };
                 Keys {
                     free: Some((need, erases)),
+                    doubtful: u32::from(!self.blank && erases >= endurance),
                     ..none
                 }
             }

@@ -1,4 +1,4 @@
-//! Which block to fill, to collect or to level next.
+//! Which block to fill or to level next.
 
 use std::cmp::Reverse;
 
@@ -8,6 +8,11 @@ use crate::nand::BlockId;
 
 /// Free blocks in which a mount looks for a journal are withheld from other uses up to this number.
 const SPARE_HEADS: usize = 3;
+
+/// The free blocks that are withheld so, where a mount looks into every nth block.
+pub fn spare_heads(head_stride: u32) -> u32 {
+    SPARE_HEADS as u32 * u32::from(head_stride > 1)
+}
 
 /// The blocks in which a journal may begin.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -33,9 +38,8 @@ pub fn levelling_loss(endurance: u32) -> f64 {
 }
 
 impl Pool {
-    /// The free blocks that may be used for anything.
     pub fn free(&self) -> u32 {
-        (self.free[0].len() + self.free[1].len().saturating_sub(SPARE_HEADS)) as u32
+        self.sums().free
     }
 
     fn free_up_to(
@@ -53,25 +57,51 @@ impl Pool {
         self.free_up_to(list, need, u32::MAX)
     }
 
-    /// The least worn free block with the first of `needs` that any has.
-    fn least_worn(&self, mut needs: impl Iterator<Item = Free>) -> Option<BlockId> {
-        let head = |need| match self.free[1].len().checked_sub(SPARE_HEADS + 1)? {
-            // The withheld ones take every checkpoint, so the most worn of them moves on.
-            0 => self.free_in(1, need).next_back(),
-            _ => self.free_in(1, need).next(),
-        };
-        let best = |need| {
-            self.free_in(0, need)
+    /// The least worn free block with the first of `needs` that any has. One that may fail at its
+    /// erase, or that is withheld for journals to begin in, comes only after all the others.
+    fn least_worn(&self, needs: impl Iterator<Item = Free> + Clone) -> Option<BlockId> {
+        let heads = self.free[1].len();
+        let best = |need, most| {
+            let mut free_heads = self.free_up_to(1, need, most);
+            let head = match heads.checked_sub(SPARE_HEADS + 1) {
+                None => None,
+                // Checkpoints wear the withheld blocks fastest, so data gets the most worn one.
+                Some(0) => free_heads.next_back(),
+                Some(_) => free_heads.next(),
+            };
+            self.free_up_to(0, need, most)
                 .next()
                 .into_iter()
-                .chain(head(need))
+                .chain(head)
                 .min()
         };
-        needs.find_map(best).map(|(_, id)| id)
+        let sure = |need| match need {
+            Free::Blank => u32::MAX,
+            _ => self.shape.endurance.saturating_sub(1),
+        };
+        let first = |find: &dyn Fn(Free) -> Option<(u32, BlockId)>| needs.clone().find_map(find);
+        let found = first(&|need| best(need, sure(need)))
+            .or_else(|| first(&|need| best(need, u32::MAX)))
+            .or_else(|| first(&|need| self.free_in(1, need).next()));
+        found.map(|(_, id)| id)
+    }
+
+    /// The least worn free block that is past its rating, and not yet erased.
+    pub fn doubtful(&self) -> Option<BlockId> {
+        let first = |(list, need): (usize, Free)| {
+            let range =
+                ((need, self.shape.endurance), BlockId(0))..=((need, u32::MAX), BlockId(u32::MAX));
+            self.free[list]
+                .range(range)
+                .next()
+                .map(|&((_, erases), id)| (erases, id))
+        };
+        let places = (0..2).flat_map(|list| self.needs().skip(1).map(move |need| (list, need)));
+        places.filter_map(first).min().map(|(_, id)| id)
     }
 
     /// Every need, by what an erase would lose.
-    fn needs(&self) -> impl Iterator<Item = Free> + use<> {
+    fn needs(&self) -> impl Iterator<Item = Free> + Clone + use<> {
         [Free::Blank, Free::Spent]
             .into_iter()
             .chain(self.codes().map(Free::Reusable))
@@ -158,11 +188,6 @@ impl Pool {
         let from = ((code, Reverse(u16::MAX)), BlockId(0));
         let ((found, _), id) = *self.partial.range(from..).next()?;
         (found == code).then_some(id)
-    }
-
-    /// The block whose collection gains most.
-    pub fn victim(&self) -> Option<BlockId> {
-        self.victims.first().map(|(_, id)| *id)
     }
 
     /// A block to empty because too few of the usual heads are free.

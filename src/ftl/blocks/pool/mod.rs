@@ -7,8 +7,9 @@
 mod block;
 mod choose;
 mod state;
+mod victim;
 
-pub(crate) use block::{Code, Slot, SlotId, Wear};
-pub(crate) use choose::Heads;
+pub(crate) use block::{Age, Code, Slot, SlotId, Wear};
 pub use choose::levelling_loss;
+pub(crate) use choose::{Heads, spare_heads};
 pub(crate) use state::{Pool, Shape, Sums};

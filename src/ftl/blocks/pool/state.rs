@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-use super::block::{Block, Code, Free, Keys, Role, Slot, SlotId, Wear};
+use super::block::{Age, Block, Code, Free, Keys, Role, Slot, SlotId, VictimKey, Wear};
 use crate::nand::BlockId;
 use crate::slot::SlotAddr;
 
@@ -32,6 +32,9 @@ fn reindex<K: Ord + Copy>(
 /// Sums over all blocks.
 #[derive(Clone, Copy, Default)]
 pub struct Sums {
+    pub free: u32,
+    /// The free blocks that are past their rating, and so may fail at the erase that they need.
+    pub doubtful: u32,
     /// The blocks that the next commit frees.
     pub promised: u32,
     pub journal: u32,
@@ -53,11 +56,11 @@ pub struct Pool {
     /// A `Slot` each. As bytes, so that the parts that are never used take no memory.
     slots: Vec<u8>,
     /// The slots of a block under the first code. Slot numbers leave this many for every block.
-    most: u16,
+    pub(super) most: u16,
     /// Free blocks by need and wear: the others, and those in which a mount looks for a journal.
     pub(super) free: [BTreeSet<((Free, u32), BlockId)>; 2],
     /// Blocks with live slots and others, those with most to gain from an erase first.
-    pub(super) victims: BTreeSet<((Reverse<u16>, u16), BlockId)>,
+    pub(super) victims: BTreeSet<(VictimKey, BlockId)>,
     /// Blocks with live and writable slots.
     pub(super) partial: BTreeSet<((Code, Reverse<u16>), BlockId)>,
     /// Blocks with live slots, by wear.
@@ -70,6 +73,10 @@ pub struct Pool {
     changed: BTreeSet<BlockId>,
     /// The most erases that a block of the journal has reached.
     pub(super) journal_wear: u32,
+    /// The blocks that have been opened for slots. At its limit, all blocks come to seem young.
+    pub(super) clock: u32,
+    /// The blocks that have failed in this mount, or after an erase in an earlier one.
+    failed: u32,
 }
 
 impl Pool {
@@ -78,18 +85,20 @@ impl Pool {
     pub fn restore(
         shape: Shape,
         wear: &[Wear],
+        ages: &[Age],
         journal: &[BlockId],
         live: impl Iterator<Item = SlotId>,
     ) -> (Self, bool) {
-        let block = |wear: &Wear| Block {
+        let block = |(wear, &age): (&Wear, &Age)| Block {
             erases: wear.erases,
+            age,
             role: if wear.bad { Role::Bad } else { Role::Data },
             code: wear.code,
             ..Block::default()
         };
         let most = shape.codes[0].0;
         let mut pool = Self {
-            blocks: wear.iter().map(block).collect(),
+            blocks: wear.iter().zip(ages).map(block).collect(),
             slots: vec![0; wear.len() * usize::from(most)],
             most,
             shape,
@@ -102,6 +111,11 @@ impl Pool {
             retired: Vec::new(),
             changed: BTreeSet::new(),
             journal_wear: 0,
+            clock: ages.iter().map(|age| age.written).max().unwrap_or(0),
+            failed: wear
+                .iter()
+                .filter(|wear| wear.bad && wear.erases > 0)
+                .count() as u32,
         };
         for id in journal {
             let block = &mut pool.blocks[id.index()];
@@ -142,7 +156,11 @@ impl Pool {
             let keys = self.keys(id);
             match keys.free {
                 // Sorted input builds a large set many times faster than inserts do.
-                Some(key) => free[self.free_list(id)].push((key, id)),
+                Some(key) => {
+                    free[self.free_list(id)].push((key, id));
+                    self.sums.free += 1;
+                    self.sums.doubtful += keys.doubtful;
+                }
                 None => self.move_in_indexes(id, Keys::default(), keys),
             }
         }
@@ -150,7 +168,7 @@ impl Pool {
     }
 
     fn keys(&self, id: BlockId) -> Keys {
-        self.blocks[id.index()].keys(self.most)
+        self.blocks[id.index()].keys(self.most, self.shape.endurance)
     }
 
     fn free_list(&self, id: BlockId) -> usize {
@@ -166,6 +184,8 @@ impl Pool {
         reindex(&mut self.partial, id, old.partial, new.partial);
         reindex(&mut self.occupied, id, old.occupied, new.occupied);
         let sums = &mut self.sums;
+        sums.free = sums.free + u32::from(new.free.is_some()) - u32::from(old.free.is_some());
+        sums.doubtful = sums.doubtful + new.doubtful - old.doubtful;
         sums.promised = sums.promised + new.promised - old.promised;
         sums.journal = sums.journal + new.journal - old.journal;
         sums.live = sums.live + new.live - old.live;
@@ -180,7 +200,7 @@ impl Pool {
         if old.wear() != self.blocks[id.index()].wear() {
             self.changed.insert(id);
         }
-        self.move_in_indexes(id, old.keys(self.most), self.keys(id));
+        self.move_in_indexes(id, old.keys(self.most, self.shape.endurance), self.keys(id));
     }
 
     /// Changes the state of a block's slots from `first` on, and counts them.
@@ -201,11 +221,22 @@ impl Pool {
         self.blocks.len() as u32 - self.sums.bad
     }
 
+    /// The blocks that have gone bad in use.
+    pub fn failed(&self) -> u32 {
+        self.failed
+    }
+
+    /// Whether any block has failed after it reached its rating.
+    pub fn has_worn_blocks(&self) -> bool {
+        let worn = |block: &Block| block.role == Role::Bad && block.erases >= self.shape.endurance;
+        self.blocks.iter().any(worn)
+    }
+
     pub fn code(&self, id: BlockId) -> Code {
         self.blocks[id.index()].code
     }
 
-    pub fn codes(&self) -> impl DoubleEndedIterator<Item = Code> + use<> {
+    pub fn codes(&self) -> impl DoubleEndedIterator<Item = Code> + Clone + use<> {
         (0..self.shape.codes.len() as u8).map(Code)
     }
 
@@ -380,6 +411,31 @@ impl Pool {
         self.set_role(id, Role::Open);
     }
 
+    /// Notes that an open block begins to take pages of `class`.
+    pub fn assign(&mut self, id: BlockId, class: u8) {
+        self.clock = self.clock.saturating_add(1);
+        let written = self.clock;
+        self.update(id, |block| block.age = Age { written, class });
+    }
+
+    /// Puts a block that was being filled back into the indexes.
+    pub fn close(&mut self, id: BlockId) {
+        let written = self.clock;
+        self.update(id, |block| block.age.written = written);
+        self.release(id);
+    }
+
+    /// Unless the block holds no pages.
+    pub fn age(&self, id: BlockId) -> Option<Age> {
+        let block = &self.blocks[id.index()];
+        (block.live > 0 || block.role == Role::Open).then_some(block.age)
+    }
+
+    pub fn ages(&self) -> impl Iterator<Item = (BlockId, Age)> {
+        let blocks = (0..self.blocks.len() as u32).map(BlockId);
+        blocks.filter_map(|id| Some((id, self.age(id)?)))
+    }
+
     pub fn give_to_journal(&mut self, id: BlockId) {
         self.set_role(id, Role::Journal);
         let erases = self.blocks[id.index()].erases.saturating_add(1);
@@ -396,6 +452,7 @@ impl Pool {
             self.spend(id);
             self.set_role(id, Role::Bad);
             self.sums.bad += 1;
+            self.failed += 1;
             self.retired.push(id);
         }
     }

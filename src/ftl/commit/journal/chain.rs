@@ -135,9 +135,16 @@ impl Chain {
         Ok(programmed.is_some() && media.is_blank_from(at.block, self.page)?)
     }
 
-    /// Chooses the next blocks, as far as more than `reserve` are free.
-    fn look_ahead(&mut self, pool: &mut Pool, reserve: u32) {
-        while self.successors.len() < SUCCESSORS
+    /// Chooses the next blocks, as far as more than `reserve` are free. Recovery finds only
+    /// those that a frame names, so it is too late for that once the last block is full.
+    fn look_ahead(&mut self, media: &mut Media, reserve: u32) {
+        let takes_frames = self
+            .usable_pages(media.chip.profile(), self.page)
+            .next()
+            .is_some();
+        let pool = &mut media.pool;
+        while takes_frames
+            && self.successors.len() < SUCCESSORS
             && pool.free() > reserve
             && let Some(block) = pool.free_for_erase()
         {
@@ -198,7 +205,7 @@ impl Chain {
         if self.broken {
             return Ok(None);
         }
-        self.look_ahead(&mut media.pool, reserve);
+        self.look_ahead(media, reserve);
         let profile = media.chip.profile();
         let packed = self.pack(encoding, profile, records);
         let (packing, mut body) = packed.unwrap_or_else(|| (Packing::Plain, records.to_vec()));
@@ -259,7 +266,7 @@ impl Chain {
                 }
                 media.pool.spend(next);
                 self.ends_at(0);
-                self.look_ahead(&mut media.pool, reserve);
+                self.look_ahead(media, reserve);
                 continue;
             };
             skipped += page - self.page;

@@ -212,7 +212,7 @@ impl Journal {
             return Ok(None);
         };
         let (limit, reserve) = match limited {
-            true => (terms.longest(main.checkpoint_blocks), terms.reserve),
+            true => (terms.longest(main.checkpoint_blocks), terms.floor),
             false => (u32::MAX, 0),
         };
         let cost = main.append(media, &self.encoding, records, limit, reserve)?;
@@ -358,12 +358,11 @@ impl Journal {
         Ok(())
     }
 
-    /// Whether a checkpoint would give blocks back that the layout does not set aside.
+    /// Whether a checkpoint would give blocks back that it has borrowed.
     pub fn is_overgrown(&self, terms: Terms) -> bool {
-        let longest = |main: &Chain| terms.longest(main.checkpoint_blocks.min(terms.reserve));
         self.main
             .as_ref()
-            .is_some_and(|main| main.blocks.len() as u32 > longest(main))
+            .is_some_and(|main| main.blocks.len() as u32 > terms.budget)
     }
 
     /// Brings the copy up to date, and ends it with `last`. It is a precaution, which a chip

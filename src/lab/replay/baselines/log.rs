@@ -154,7 +154,7 @@ impl Log {
     /// Writes a page of the host's. `from` is what [`Self::invalidate`] said of its last version.
     pub fn write_data(&mut self, content: Content, from: Option<Block>) -> Result<PageAddr> {
         let class = self.class(Write {
-            page: content.owner.0,
+            page: Some(content.owner.0),
             moved: false,
             from,
         });
@@ -231,7 +231,7 @@ impl Log {
             let content = self.flash.read(at)?;
             let mut class = match stream {
                 Stream::Data => self.class(Write {
-                    page: content.owner.0,
+                    page: Some(content.owner.0),
                     moved: true,
                     from: Some(victim),
                 }),

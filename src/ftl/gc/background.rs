@@ -3,11 +3,14 @@
 //!
 //! Whether a chore is due follows from the state on the chip, so short mounts do them all.
 
+use super::collect::{collect, empty, evacuate, prove_block};
+use super::compact::{ANY_WASTE, compact};
+use super::fold::{Fold, SMALL_SHARE, fold};
 use crate::Result;
-use crate::ftl::gc::collect::{Fold, collect, compact, evacuate, fold};
 use crate::ftl::io::storage::Storage;
 use crate::ftl::placement::Order;
-use crate::nand::{BlockId, Cause, Counter};
+use crate::ftl::table::patch::PatchKind;
+use crate::nand::{Cause, Counter};
 
 /// Levelling moves one block for at most this many erases.
 const LEVELLING_PACE: u64 = 4;
@@ -18,25 +21,16 @@ pub(crate) struct Upkeep {
     next_levelling: u64,
 }
 
-/// Empties a block into any others, if there is room, and says whether it did.
-fn empty(storage: &mut Storage, block: BlockId, owed: u32) -> Result<bool> {
-    let live = storage.media.pool.live(block);
-    match storage.balance().for_emptying(live, owed, false) {
-        Some(order) => evacuate(storage, block, live, order, Cause::Collection),
-        None => Ok(false),
-    }
-}
-
 /// Moves pages off a retired block, or off cells that needed much correction. Says whether it did.
 pub(crate) fn rescue(storage: &mut Storage, owed: u32) -> Result<bool> {
     if let Some(block) = storage.media.pool.retired() {
         // No block comes back for these, so they move in whatever room is spare.
-        let (balance, live) = (storage.balance(), storage.media.pool.live(block));
-        if balance.spare_slots(owed) > 0 {
+        let (balance, live) = (storage.balance(owed), storage.media.pool.live(block));
+        if balance.spare_slots() > 0 {
             evacuate(
                 storage,
                 block,
-                balance.spare_slots(owed),
+                balance.spare_slots(),
                 balance.for_moves(),
                 Cause::Collection,
             )?;
@@ -53,7 +47,7 @@ pub(crate) fn rescue(storage: &mut Storage, owed: u32) -> Result<bool> {
         return Ok(false);
     };
     let live = pool.live(block);
-    if !empty(storage, block, owed)? {
+    if !empty(storage, block, storage.balance(owed))? {
         return Ok(false);
     }
     storage.media.pool.spend(block);
@@ -67,17 +61,27 @@ pub(crate) fn needs_rescue(storage: &Storage) -> bool {
     pool.retired().is_some() || strained.iter().any(|&block| pool.live(block) > 0)
 }
 
-/// Collects a block, or packs bundles again where that moves less for each slot that it gains.
+/// Collects a block, or compacts bundles where that moves less for each slot that it gains.
 fn gain(storage: &mut Storage, owed: u32) -> Result<Option<u32>> {
-    let (pool, slots) = (&storage.media.pool, storage.ledger.block_slots);
-    let fill = pool
-        .victim()
-        .map_or(1000, |block| pool.live(block) * 1000 / slots);
-    // What compaction gains must still be collected, so it has to be clearly cheaper.
-    match compact(storage, owed, fill * 3 / 4)? {
-        None => collect(storage, owed),
-        gained => Ok(gained),
+    let (victim, balance) = (storage.victim(), storage.balance(owed));
+    let live = |block| storage.pool().live(block) * 1000 / storage.ledger.block_slots;
+    // What compaction gains must still be collected, so it has to be cheaper.
+    let below = victim.map_or(ANY_WASTE, live) * 7 / 8;
+    match (compact(storage, balance, below)?, victim) {
+        (None, Some(victim)) => collect(storage, victim, balance),
+        (gained, _) => Ok(gained),
     }
+}
+
+/// Whether enough kept patches have stopped changing to fill a run, and are worth their slots.
+fn has_idle_patches(storage: &Storage) -> bool {
+    let (patches, ledger) = (&storage.table.patches, &storage.ledger);
+    let kept = patches.totals(PatchKind::Kept);
+    kept.bytes * SMALL_SHARE >= ledger.bytes(kept.pages as u32)
+        && patches
+            .idle()
+            .nth(ledger.layout.step_pages as usize / 4)
+            .is_some()
 }
 
 impl Upkeep {
@@ -91,7 +95,7 @@ impl Upkeep {
             return Ok(());
         };
         let live = storage.media.pool.live(cold);
-        if let Some(order) = storage.balance().for_emptying(live, owed, true) {
+        if let Some(order) = storage.balance(owed).for_emptying(live, true) {
             let target = Some(target);
             evacuate(
                 storage,
@@ -110,40 +114,35 @@ impl Upkeep {
     /// Does a bounded amount of upkeep before an operation of `incoming` pages. `owed` counts
     /// the others that the next commit will bring.
     pub fn tidy(&mut self, storage: &mut Storage, owed: u32, incoming: u32) -> Result<()> {
+        let pending = owed + incoming;
+        while storage.pool().sums().doubtful > 0 && storage.balance(pending).wants_blocks() {
+            prove_block(storage)?;
+        }
         // These come first, since on a full chip collection leaves no room.
         if !rescue(storage, owed)? {
-            match storage.media.pool.head_victim() {
-                Some(block) => drop(empty(storage, block, owed)?),
+            match storage.pool().head_victim() {
+                Some(block) => drop(empty(storage, block, storage.balance(owed))?),
                 None => self.level(storage, owed)?,
             }
         }
-        let (pending, mut gained) = (owed + incoming, 0);
-        while gained < 2 * incoming && storage.balance().wants_collection(pending) {
+        // Twice what the operation takes, so that collection catches up.
+        let mut gained = 0;
+        while gained < 2 * incoming && storage.balance(pending).expecting_patches().wants_blocks() {
             let Some(gain) = gain(storage, owed)? else {
                 break;
             };
             gained += gain.max(1);
         }
-        let balance = storage.balance();
-        if balance.exceeds_backing(pending) {
-            compact(storage, pending, 1000)?;
-        } else if let Some(which) = due_patches(storage)
-            && !balance.short_of(pending + storage.ledger.block_slots)
+        let balance = storage.balance(pending);
+        if balance.wants_compaction() && compact(storage, balance, ANY_WASTE)?.is_some() {
+            return Ok(());
+        }
+        let overdue = balance.overdue_patches().map(Fold::Oldest);
+        if let Some(which) = overdue.or_else(|| has_idle_patches(storage).then_some(Fold::Idle))
+            && !balance.short_of(storage.ledger.block_slots)
         {
-            fold(storage, which, pending)?;
+            fold(storage, which, balance)?;
         }
         Ok(())
-    }
-}
-
-fn due_patches(storage: &Storage) -> Option<Fold> {
-    let (balance, step) = (storage.balance(), storage.ledger.layout.step_pages);
-    if balance.patches_over_budget() {
-        Some(Fold::Usual)
-    } else if balance.kept_over_budget() {
-        Some(Fold::Kept)
-    } else {
-        let many = storage.table.patches.idle().nth(step as usize / 4);
-        many.map(|_| Fold::Idle)
     }
 }
