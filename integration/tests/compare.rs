@@ -52,6 +52,7 @@ fn each_code_and_mapping_gets_a_row_with_the_commands_wear() {
     assert!((78.0..120.0).contains(&figure(0, "erases")));
     assert!(figure(2, "write_amplification") > 4.0);
     assert!(figure(2, "capacity_bytes") < figure(0, "capacity_bytes") / 4.0);
+    assert!(report["notes"].to_string().contains("The codes leave from"));
     assert_clean(&scratch);
 }
 
@@ -163,4 +164,30 @@ fn compression_and_auto_are_choices_and_the_table_goes_to_csv_and_plots() {
         1,
         "page",
     );
+}
+
+/// A page has four steps of about 4,200 bits, so one page in 100 fails when one step in 400 does. By
+/// Poisson's law that is at a mean of 0.26 errors for an ECC of 2 bits, and of 2.8 for 8. The rate
+/// grows ten thousand times in 1,000 erases, so it gets there after 448 and 706.
+#[test]
+fn a_stronger_ecc_buys_the_life_that_the_error_rates_predict() {
+    let scratch = Scratch::new();
+    let csv = scratch.sh(
+        "cflashfs chips slc-2k | sed 's/^endurance.*/endurance = 1000/' > part.toml
+         printf 'error_rate_new = 1e-6\\nerror_rate_worn = 1e-2\\n' >> part.toml
+         flashlab compare --size 8M --chip part.toml --code none --ftl page --ecc 2,8 --csv \
+             -- dd if=/dev/urandom of=f bs=1M count=4 status=none",
+    );
+    let rows: Vec<Vec<&str>> = csv.lines().map(|line| line.split(',').collect()).collect();
+    let column = |name| {
+        let at = rows[0].iter().position(|heading| *heading == name).unwrap();
+        [1, 2].map(|row| rows[row][at].parse::<f64>().unwrap())
+    };
+    let ([weak, strong], life) = (column("ecc erases"), column("life runs"));
+    assert!(
+        (weak - 448.0).abs() < 25.0 && (strong - 706.0).abs() < 25.0,
+        "{csv}"
+    );
+    assert!((life[1] / life[0] - strong / weak).abs() < 0.05, "{csv}");
+    assert!(column("seed") == [1.0; 2] && column("capacity_bytes")[0] > 4e6);
 }

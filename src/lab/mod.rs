@@ -53,6 +53,8 @@ pub mod recording;
 pub mod replay;
 #[doc(hidden)]
 pub mod report;
+#[doc(hidden)]
+pub mod tolerance;
 
 #[doc(inline)]
 pub use crate::cache::{Candidate, Policy, register_policy};

@@ -1,5 +1,7 @@
 //! `flashlab compare`: one command on a scratch mount of each code and mapping, in one table.
 
+mod choice;
+
 use std::fmt;
 use std::io::{self, IsTerminal, Write};
 
@@ -7,6 +9,7 @@ use cflashfs::code::CodeSpec;
 use cflashfs::compress::Compression;
 use cflashfs::ftl::{Coding, Mapping};
 use cflashfs::image::ChipFlags;
+use cflashfs::lab::tolerance::{self, REACH, READS_FOR_EACH_LOSS};
 use cflashfs::units::format_size;
 use cflashfs::wear::stats::ratio;
 use cflashfs::{Error, Filesystem, FormatOptions, Result};
@@ -16,6 +19,7 @@ use serde_json::{Value, json};
 use crate::plot::Plot;
 use crate::report::{Cell, Output, Report, Table};
 use crate::scratch::{Interrupt, Job, Scratch, Trial};
+use choice::Choice;
 
 const EXAMPLES: &str = "\
 The command runs once for each code and mapping, without a shell, inside the mount: name your
@@ -25,24 +29,12 @@ Examples:
   flashlab compare -- cp -a /usr/include/linux .
   flashlab compare --code wpfa,mfc --ftl page --size 64M -- ./workload.sh
   flashlab compare --code wpfa,auto --compress zstd,none -- ./workload.sh
+  flashlab compare --chip part.toml --code none --ecc 4,8 -- ./workload.sh
   flashlab compare --out results -- ./workload.sh    also a CSV table and SVG plots
   flashlab compare --json -- sh -c 'for i in $(seq 999); do echo $i >> log; sync log; done'";
 
 pub const LIFTED_LIMIT: &str =
     "Rewrite codes assume more programs of a page than datasheets allow.";
-
-const COLUMNS: [&str; 10] = [
-    "code",
-    "ftl",
-    "compress",
-    "erases",
-    "worst",
-    "ampl.",
-    "usable MiB",
-    "time s",
-    "device s",
-    "life runs",
-];
 
 /// Run a command on a scratch mount of each code and mapping, and compare the wear
 #[derive(clap::Args)]
@@ -67,6 +59,12 @@ pub struct Args {
         value_delimiter = ','
     )]
     compress: Vec<Compression>,
+    /// The bits that the ECC corrects in each of the chip's steps, separated by commas. On a chip with error rates, this changes its life [default: the chip's]
+    #[arg(long, value_name = "LIST", value_delimiter = ',')]
+    ecc: Vec<usize>,
+    /// Seed of the data on which the ECC is tried
+    #[arg(long, value_name = "S", default_value_t = 1)]
+    seed: u64,
     #[command(flatten)]
     chip: ChipFlags,
     #[command(flatten)]
@@ -78,24 +76,23 @@ pub struct Args {
 /// Under another name, clap takes the list for one value.
 type Codes = Vec<Coding>;
 
-/// One image to try.
-struct Choice {
-    code: Coding,
-    mapping: Mapping,
-    compression: Compression,
-}
-
 /// What the command did to one image.
 struct Run {
     choice: Choice,
     trial: Trial,
     /// The runs of the command that would wear such a chip out.
     life: Option<f64>,
+    /// Whether the chip's profile has error rates.
+    has_errors: bool,
+    /// The erases of a block that the ECC bears, if errors overcome it.
+    ecc_erases: Option<u32>,
 }
 
 impl Args {
     fn choices(&self) -> Vec<Choice> {
         let mut choices = Vec::new();
+        let own = self.ecc.is_empty().then_some(None);
+        let eccs: Vec<_> = self.ecc.iter().copied().map(Some).chain(own).collect();
         for code in &self.code {
             // `auto` has only the page mapping. If that was not asked for, its plan says so.
             let only_page = *code == Coding::Auto && self.ftl.contains(&Mapping::Page);
@@ -104,11 +101,14 @@ impl Args {
                 .iter()
                 .filter(|&&it| !only_page || it == Mapping::Page)
             {
-                choices.extend(self.compress.iter().map(|&compression| Choice {
-                    code: code.clone(),
-                    mapping,
-                    compression,
-                }));
+                for &compression in &self.compress {
+                    choices.extend(eccs.iter().map(|&ecc_bits| Choice {
+                        code: code.clone(),
+                        mapping,
+                        compression,
+                        ecc_bits,
+                    }));
+                }
             }
         }
         choices
@@ -116,44 +116,33 @@ impl Args {
 
     fn run_on(&self, chip: &FormatOptions, choice: Choice, interrupt: &Interrupt) -> Result<Run> {
         let scratch = Scratch::new()?;
-        Filesystem::format(&scratch.image, &choice.on(chip))?;
+        let folder = profile_folder()?;
+        let options = choice.on(chip, folder.path())?;
+        let plan = options.plan()?;
+        Filesystem::format(&scratch.image, &options)?;
+        drop(folder);
         let for_machines = self.output.json || self.output.csv;
         let trial = scratch.run(&self.job, "", for_machines, interrupt)?;
         let each = trial.erases() / f64::from(self.job.repeat);
+        let (profile, ecc_erases) = (
+            &plan.spec.profile,
+            tolerance::tolerated_erases(&plan, self.seed)?,
+        );
+        let usable = ecc_erases.map_or(1.0, |erases| {
+            f64::from(erases) / f64::from(profile.endurance)
+        });
         Ok(Run {
+            has_errors: profile.error_rate_new.is_some(),
+            ecc_erases,
             choice,
-            life: ratio(trial.work.erases_when_new(), each),
+            life: ratio(trial.work.erases_when_new() * usable.min(1.0), each),
             trial,
         })
     }
 }
 
-impl Choice {
-    fn on(&self, chip: &FormatOptions) -> FormatOptions {
-        let mut options = chip.clone();
-        (options.code, options.ftl) = (self.code.to_string(), self.mapping.to_string());
-        (options.compress, options.sparse) = (self.compression.to_string(), true);
-        options
-    }
-
-    /// The code, without its parameters if they are the defaults.
-    fn code(&self) -> String {
-        match self.code.name().parse().as_ref() == Ok(&self.code) {
-            true => self.code.name().into(),
-            false => self.code.to_string(),
-        }
-    }
-}
-
-impl fmt::Display for Choice {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} with {} mapping", self.code(), self.mapping)?;
-        match self.compression {
-            usual if usual == Compression::default() => Ok(()),
-            Compression::None => f.write_str(", uncompressed"),
-            other => write!(f, ", {other}"),
-        }
-    }
+fn profile_folder() -> Result<tempfile::TempDir> {
+    tempfile::tempdir().map_err(Error::host(&std::env::temp_dir()))
 }
 
 impl Run {
@@ -165,29 +154,53 @@ impl Run {
         (self.trial.time + self.trial.closing_time).as_secs_f64()
     }
 
-    fn row(&self) -> Vec<Cell> {
+    /// Scripts may count the columns of the CSV, so a new one goes to the end.
+    fn row(&self) -> Vec<(&'static str, Cell)> {
         let s = &self.trial.whole;
         let real = |value: Option<f64>, decimals| Cell::real(value.unwrap_or(f64::NAN), decimals);
+        let mebibytes = s.capacity_bytes.map(|n| n as f64 / f64::from(1 << 20));
         let mut figures = [
-            s.flash.erases.into(),
-            s.wear.max.into(),
-            real(s.write_amplification, 2),
-            real(s.capacity_bytes.map(|n| n as f64 / f64::from(1 << 20)), 1),
-            Cell::real(self.seconds(), 2),
-            Cell::real(s.flash.busy_ns as f64 / 1e9, 2),
-            real(self.life, 0),
+            ("erases", s.flash.erases.into()),
+            ("worst", s.wear.max.into()),
+            ("ampl.", real(s.write_amplification, 2)),
+            ("usable MiB", real(mebibytes, 1)),
+            ("time s", Cell::real(self.seconds(), 2)),
+            ("device s", Cell::real(s.flash.busy_ns as f64 / 1e9, 2)),
+            ("life runs", real(self.life, 0)),
         ];
         // The figures of a part of the work would pass for a better result.
         if !self.succeeded() {
-            figures.fill(None::<u32>.into());
-            figures[0] = "failed".into();
+            figures
+                .iter_mut()
+                .for_each(|figure| figure.1 = None::<u32>.into());
+            figures[0].1 = "failed".into();
         }
-        let names = [
-            self.choice.code(),
-            self.choice.mapping.to_string(),
-            self.choice.compression.to_string(),
+        let mut row = vec![
+            ("code", self.choice.code().into()),
+            ("ftl", self.choice.mapping.to_string().into()),
+            ("compress", self.choice.compression.to_string().into()),
         ];
-        names.into_iter().map(Cell::from).chain(figures).collect()
+        row.extend(figures);
+        row.extend(self.choice.ecc_bits.map(|bits| ("ecc bits", bits.into())));
+        row.extend(
+            self.has_errors
+                .then(|| ("ecc erases", self.ecc_erases.into())),
+        );
+        row
+    }
+
+    /// The same with what it takes to repeat the run.
+    fn saved_row(&self, args: &Args) -> Vec<(&'static str, Cell)> {
+        let s = &self.trial.whole;
+        let mut row = self.row();
+        row.extend([
+            ("capacity_bytes", s.capacity_bytes.into()),
+            ("chip", s.chip.name.clone().into()),
+            ("size_bytes", s.chip.size_bytes.into()),
+            ("repeat", args.job.repeat.into()),
+            ("seed", args.seed.into()),
+        ]);
+        row
     }
 
     fn json(&self) -> Value {
@@ -209,6 +222,8 @@ impl Run {
             "seconds": self.seconds(),
             "device_seconds": s.flash.busy_ns as f64 / 1e9,
             "life_runs": self.life,
+            "ecc_bits": self.choice.ecc_bits,
+            "ecc_erases": self.ecc_erases,
             "life_bytes": s.life.bytes_left,
             "life_settled": s.life.settled,
         })
@@ -216,9 +231,30 @@ impl Run {
 }
 
 /// What could make the figures of the runs that succeeded mislead.
-fn warnings(runs: &[Run], job: &Job) -> Vec<&'static str> {
+fn warnings(runs: &[Run], job: &Job) -> Vec<String> {
     let any = |test: fn(&Trial) -> bool| runs.iter().any(|run| run.succeeded() && test(&run.trial));
+    let capacities = || runs.iter().filter_map(|run| run.trial.whole.capacity_bytes);
+    let (least, most) = (
+        capacities().min().unwrap_or(0),
+        capacities().max().unwrap_or(0),
+    );
+    let unequal = format!(
+        "The codes leave from {} to {} for files, so the same command fills some chips more than others.",
+        format_size(least),
+        format_size(most)
+    );
+    let ecc = format!(
+        "ecc erases: the wear of a block at which one read in {READS_FOR_EACH_LOSS} fails, under the profile's \
+         error rates; none if that is beyond {REACH} times the endurance. Life ends there, or at the endurance."
+    );
     let warnings = [
+        (runs[0].has_errors, &*ecc),
+        (
+            !runs[0].has_errors && runs[0].choice.ecc_bits.is_some(),
+            "The chip has no errors, so a stronger ECC buys nothing; give its profile error_rate_new and error_rate_worn.",
+        ),
+        // The mappings alone differ by less than this.
+        (least < most / 10 * 9, &unequal),
         (
             any(|trial| trial.whole.rewrites() && !trial.whole.life.settled),
             "A rewrite code pays off only once the chip has been filled twice, so its life here is \
@@ -232,18 +268,19 @@ fn warnings(runs: &[Run], job: &Job) -> Vec<&'static str> {
         ),
     ];
     let apt = warnings.into_iter().filter(|&(apt, _)| apt);
-    apt.map(|(_, warning)| warning).collect()
+    apt.map(|(_, warning)| warning.into()).collect()
 }
 
-fn report(runs: &[Run], job: &Job) -> Report {
+/// The table to print, and the report to save.
+fn report(runs: &[Run], args: &Args) -> (Table, Report) {
+    let job = &args.job;
     let chip = &runs[0].trial.whole.chip;
     let (size, name) = (format_size(chip.size_bytes), &chip.name);
     let title = match job.repeat {
         1 => format!("One run on a {size} {name} chip"),
         repeat => format!("{repeat} runs on a {size} {name} chip"),
     };
-    let mut table = Table::new("compare", &title, &COLUMNS);
-    runs.iter().for_each(|run| table.row(run.row()));
+    let mut table = Table::of("compare", &title, runs.iter().map(Run::row));
     table.note("worst: erases of the worst block. ampl.: write amplification, in whole pages.");
     table.note("life: the runs of the command that wear the chip out.");
     for warning in warnings(runs, job) {
@@ -261,11 +298,19 @@ fn report(runs: &[Run], job: &Job) -> Report {
             run.life
         }),
     ];
-    Report {
-        title,
-        tables: vec![table],
-        plots,
-    }
+    let tables = vec![Table::of(
+        "compare",
+        &title,
+        runs.iter().map(|run| run.saved_row(args)),
+    )];
+    (
+        table,
+        Report {
+            title,
+            tables,
+            plots,
+        },
+    )
 }
 
 /// The results as text and as JSON.
@@ -288,7 +333,10 @@ pub fn run(args: &Args) -> Result<()> {
     let chip = FormatOptions::from(args.chip.clone());
     // Refuse an impossible choice before the first run takes its time.
     for choice in &choices {
-        let plan = choice.on(&chip).plan();
+        let folder = profile_folder()?;
+        let plan = choice
+            .on(&chip, folder.path())
+            .and_then(|options| options.plan());
         plan.map_err(|error| Error::Invalid(format!("code {}: {error}", choice.code.name())))?;
     }
     args.output.prepare()?;
@@ -302,15 +350,22 @@ pub fn run(args: &Args) -> Result<()> {
         runs.push(args.run_on(&chip, choice, &interrupt)?);
         interrupt.check()?;
     }
-    let report = report(&runs, job);
+    let (table, report) = report(&runs, args);
     let json = json!({
         "command": job.words(),
         "repeat": job.repeat,
+        "seed": args.seed,
         "chip": runs[0].trial.whole.chip,
         "results": runs.iter().map(Run::json).collect::<Value>(),
         "notes": warnings(&runs, job),
     });
-    let table = &report.tables[0];
+    let table = &table;
+    if args.output.csv {
+        // A table has no place for them.
+        for note in warnings(&runs, job) {
+            let _ = writeln!(io::stderr(), "note: {note}");
+        }
+    }
     let emitted = args.output.emit(&Findings { table, json }, &report);
     let failed: Vec<_> = runs.iter().filter(|run| !run.succeeded()).collect();
     let Some(Run { choice, trial, .. }) = failed.first() else {
