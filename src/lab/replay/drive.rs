@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use crate::Result;
 use crate::cache::{Cache, CacheConfig};
+use crate::ftl::policy::CollectorSpec;
 use crate::ftl::{Ftl, LogicalPage, Plan, Update};
 use crate::nand::{Chip, Device};
 use crate::slot::{Kind, Page};
@@ -71,8 +72,14 @@ pub struct Cflashfs {
 }
 
 impl Cflashfs {
-    pub fn new(plan: &Plan, config: CacheConfig, seed: u64) -> Result<Self> {
-        let ftl = Ftl::format(Chip::in_memory(plan.spec.clone())?, plan)?;
+    pub fn new(
+        plan: &Plan,
+        config: CacheConfig,
+        collector: &CollectorSpec,
+        seed: u64,
+    ) -> Result<Self> {
+        let mut ftl = Ftl::format(Chip::in_memory(plan.spec.clone())?, plan)?;
+        ftl.set_collector(collector);
         Ok(Self {
             page_size: PageSize(ftl.page_size() as u64),
             buffer: vec![0; ftl.page_size()],

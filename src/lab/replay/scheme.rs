@@ -6,7 +6,7 @@ use crate::cache::CacheConfig;
 use crate::code::CodeSpec;
 use crate::ftl::policy::CollectorSpec;
 use crate::ftl::{Mapping, Plan};
-use crate::nand::{ChipSpec, Profile};
+use crate::nand::ChipSpec;
 use crate::units::format_size;
 use crate::{Error, Result};
 use clap::ValueEnum;
@@ -16,8 +16,6 @@ use crate::lab::replay::baselines::{Dftl, Fast, Flash, InPlace, PageMap};
 
 /// The bytes of an entry in one of DFTL's translation pages.
 const DFTL_ENTRY: usize = 4;
-/// The most that a profile allows. Replay measures wear, so no block may fail from it.
-const ENDURANCE: u32 = 100_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Scheme {
@@ -101,10 +99,7 @@ impl Setup {
 
     /// The chip without its faults, which only some schemes could survive.
     fn flawless_chip(&self) -> ChipSpec {
-        let profile = Profile {
-            endurance: ENDURANCE,
-            ..self.chip.profile.clone()
-        };
+        let profile = self.chip.profile.flawless();
         ChipSpec {
             profile,
             ..self.chip.clone()
@@ -174,8 +169,14 @@ impl Setup {
             .clone()
             .or(scheme.collector())
             .unwrap_or_default();
-        let cflashfs =
-            |mapping| Cflashfs::new(&self.plan(mapping, code)?, self.cache.clone(), self.seed);
+        let cflashfs = |mapping| {
+            Cflashfs::new(
+                &self.plan(mapping, code)?,
+                self.cache.clone(),
+                collector,
+                self.seed,
+            )
+        };
         Ok(match scheme {
             Scheme::Page => Box::new(cflashfs(Mapping::Page)?),
             Scheme::Block => Box::new(cflashfs(Mapping::Block)?),

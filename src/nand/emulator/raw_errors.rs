@@ -23,6 +23,24 @@ fn error_rate(profile: &Profile, new: f64, erases: u32, reads: u32) -> f64 {
     (new * growth * (1.0 + doublings)).min(MAX_RATE)
 }
 
+impl Profile {
+    /// The wrong bits for each bit read from a block of this wear, if the chip has errors.
+    pub fn error_rate(&self, erases: u32, reads: u32) -> Option<f64> {
+        Some(error_rate(self, self.error_rate_new?, erases, reads))
+    }
+
+    /// The same chip without errors, and with the most endurance that a profile allows.
+    pub fn flawless(&self) -> Self {
+        Self {
+            endurance: 100_000_000,
+            error_rate_new: None,
+            error_rate_worn: None,
+            disturb_reads: None,
+            ..self.clone()
+        }
+    }
+}
+
 impl Chip {
     pub(super) fn add_raw_errors(&self, at: PageAddr, cells: &mut Cow<'_, [u8]>) -> Result<()> {
         let Some(new) = self.profile().error_rate_new else {

@@ -4,7 +4,7 @@
 //! holds a stamp and its owner, so a simulated gigabyte costs a few megabytes.
 
 use crate::ftl::LogicalPage;
-use crate::nand::{BlockId, Cause, Chip, ChipSpec, PageAddr, Profile};
+use crate::nand::{BlockId, Cause, Chip, ChipSpec, EccOwner, PageAddr, Profile};
 use crate::{Error, Result};
 
 /// Stands for the data of one write.
@@ -29,6 +29,8 @@ impl Flash {
             page_size: size_of::<Stamp>(),
             spare_size: size_of::<LogicalPage>(),
             program_limit: 1,
+            ecc: EccOwner::Host,
+            free_spare: 0,
             ..spec.profile.clone()
         };
         let chip = Chip::in_memory(ChipSpec {
