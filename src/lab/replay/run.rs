@@ -63,7 +63,7 @@ impl Job {
     pub fn replay(&self, source: &Source) -> Result<Findings> {
         let experiment = self.experiment()?;
         let runner = Runner::new(self, &experiment);
-        let cores = thread::available_parallelism().map_or(1, usize::from);
+        let cores = crate::threads::cores();
         let (runs, trace) = match source {
             Source::Workload(_) if self.hints != Hints::default() => {
                 return Err(Error::Invalid(
