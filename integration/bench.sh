@@ -6,7 +6,8 @@
 # With parts, such as `wear syslog boots`, only those run; a wrong one lists them all.
 #
 #   OLDER        an older cflashfs program, with its flashstat beside it, for speed, scale and codes to run too
-#   ROUNDS       of speed (3)
+#   ROUNDS       of speed (5)
+#   FILE_MIB     of the file that its jobs use (512)
 #   SEED         of the wear workloads' data (0)
 #   ENDURANCE    of the chips that life wears out (100)
 #   MOUNT_BYTES  that each of those mounts writes (1/512 of the chip)

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::Write;
 
 use crate::Report;
-use crate::speed::{JOBS, geometric_mean, race, shown};
+use crate::speed::{JOBS, file_mib, geometric_mean, race, shown};
 use crate::subject::{Subject, status_figure};
 
 pub const PARTS: [&str; 2] = ["blame", "blame-memory"];
@@ -29,9 +29,9 @@ fn speed(report: &mut Report) {
     let mut jobs = JOBS.to_vec();
     jobs.retain(|job| !job.0.ends_with("read"));
     let names: Vec<_> = jobs.iter().map(|job| job.0).collect();
-    let found = race(&SUBJECTS, &names, "512m", 0);
+    let found = race(&SUBJECTS, &names, file_mib(), 0);
     report.table("Job (the daemon's CPU time) | With blame | `noblame` | Ratio | Limit");
-    for (n, (job, unit, _)) in jobs.into_iter().enumerate() {
+    for (n, (job, unit)) in jobs.into_iter().enumerate() {
         let (with, without) = (found[0][n], found[1][n]);
         let ratio = with.rate / without.rate;
         report.row(format!(

@@ -6,6 +6,7 @@ mod capacity;
 mod codes;
 mod collection;
 mod crash;
+mod floor;
 #[allow(dead_code, reason = "the tests use the rest")]
 #[path = "../tests/harness.rs"]
 mod harness;
@@ -112,6 +113,11 @@ fn main() -> ExitCode {
                 .chain(blame::PARTS)
                 .collect(),
         ),
+        // The speed benchmark starts this program again, as one of its daemons.
+        "floor" => {
+            floor::serve(words.next().unwrap().parse().unwrap());
+            return ExitCode::SUCCESS;
+        }
         "scale" => (scale::run, scale::PARTS.into()),
         "crash" => (crash::run, crash::PARTS.into()),
         "codes" => (codes::run, codes::PARTS.into()),

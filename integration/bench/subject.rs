@@ -12,6 +12,8 @@ use crate::seconds;
 #[derive(Clone, Copy)]
 pub enum Subject<'a> {
     Fuse2fs,
+    /// The daemon that does nothing, with a file of so many MiB.
+    Floor(usize),
     Cflashfs(&'a str),
     /// The default image, mounted with `-o noblame`.
     Blameless,
@@ -60,6 +62,7 @@ impl<'a> Subject<'a> {
         }
         let format = match self {
             Self::Fuse2fs => "fallocate -l 1G img; mkfs.ext4 -q -E nodiscard img".into(),
+            Self::Floor(_) => "true".into(),
             Self::Blameless => "cflashfs format img".into(),
             Self::Cflashfs(flags) | Self::Older(flags) => format!("cflashfs format img {flags}"),
         };
@@ -69,11 +72,14 @@ impl<'a> Subject<'a> {
 
     /// Mounts `img` on `mnt`, and gives the daemon.
     pub fn start(self, scratch: &Scratch) -> Running {
-        let daemon = scratch.start(&self.script(match self {
-            Self::Fuse2fs => "exec fuse2fs -f -o big_writes img mnt",
-            Self::Blameless => "exec cflashfs mount img mnt -f -o noblame",
-            _ => "exec cflashfs mount img mnt -f",
-        }));
+        let own = std::env::current_exe().unwrap();
+        let command = match self {
+            Self::Floor(mib) => format!("'{}' floor {mib}", own.display()),
+            Self::Fuse2fs => "fuse2fs -f -o big_writes img mnt".into(),
+            Self::Blameless => "cflashfs mount img mnt -f -o noblame".into(),
+            _ => "cflashfs mount img mnt -f".into(),
+        };
+        let daemon = scratch.start(&self.script(&format!("exec {command}")));
         scratch.sh("until mountpoint -q mnt; do sleep 0.01; done");
         daemon
     }

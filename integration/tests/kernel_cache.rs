@@ -5,6 +5,8 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::UNIX_EPOCH;
 
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+
 use crate::harness::{Scratch, figure, wait_until};
 use crate::system::Mapping;
 
@@ -232,4 +234,76 @@ fn a_time_that_is_set_after_a_store_through_a_mapping_stays() {
             "{options}"
         );
     }
+}
+
+/// `mnt/file` as 8 MiB of text on the chip, with nothing in the kernel's cache, and its bytes.
+fn cold_text() -> (Scratch, Vec<u8>) {
+    let scratch = Scratch::mounted("--size 32M");
+    scratch.sh("seq -f '%015.0f' 524288 | tee text > mnt/file");
+    scratch.remount();
+    let text = fs::read(scratch.path("text")).unwrap();
+    (scratch, text)
+}
+
+fn open_for_random_reads(scratch: &Scratch) -> File {
+    let file = File::open(scratch.path("mnt/file")).unwrap();
+    posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM).unwrap();
+    file
+}
+
+#[test]
+fn random_reads_of_compressed_pages_bring_their_neighbours_into_the_kernels_cache() {
+    let (scratch, text) = cold_text();
+    let (file, mut page) = (open_for_random_reads(&scratch), [0; 4096]);
+    let mut places: Vec<_> = (0..text.len()).step_by(page.len()).collect();
+    fastrand::Rng::with_seed(1).shuffle(&mut places);
+    for at in places {
+        file.read_exact_at(&mut page, at as u64).unwrap();
+        assert!(page == text[at..][..4096], "at {at}");
+    }
+    let served = figure(&scratch.stats("mnt"), "/host/bytes_read");
+    assert!(served < 0.75 * text.len() as f64, "{served}");
+}
+
+#[test]
+fn those_neighbours_never_undo_a_store_or_a_truncation() {
+    let (scratch, mut text) = cold_text();
+    let (reader, done) = (open_for_random_reads(&scratch), AtomicBool::new(false));
+    let (path, len) = (scratch.path("mnt/file"), text.len() as u64);
+    let read_the_end = || {
+        let mut rng = fastrand::Rng::with_seed(1);
+        while !done.load(Ordering::Relaxed) {
+            posix_fadvise(&reader, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
+            for _ in 0..8 {
+                let at = len - 4096 * rng.u64(1..128);
+                reader.read_at(&mut [0; 4096], at).unwrap();
+            }
+        }
+    };
+    let mut wrong = Vec::new();
+    std::thread::scope(|scope| {
+        scope.spawn(read_the_end);
+        let mut rng = fastrand::Rng::with_seed(2);
+        for round in 0..300 {
+            let (at, mut found) = (text.len() - rng.usize(1..200_000), [0]);
+            if round % 4 == 0 {
+                text.truncate(text.len() - 2000);
+                nix::unistd::truncate(&path, text.len() as i64).unwrap();
+            } else {
+                text[at] = b'x';
+                Mapping::new(&open(&scratch, 0), text.len())
+                    .unwrap()
+                    .store(at, b"x");
+            }
+            let read = reader.read_at(&mut found, at as u64).unwrap();
+            let size = path.metadata().unwrap().len();
+            let right = size == text.len() as u64 && text.get(at) == found[..read].first();
+            wrong.extend((!right).then_some(round));
+        }
+        done.store(true, Ordering::Relaxed);
+    });
+    assert_eq!(wrong, [0; 0]);
+    drop(reader);
+    scratch.remount();
+    assert!(fs::read(path).unwrap() == text);
 }

@@ -1,8 +1,17 @@
 //! Lets the compiler use wider vectors than every processor of the target has.
 
-/// Runs `work` with AVX2 if the processor has it. Only what is inlined into `work` gains.
+/// Runs `work` with AVX-512 or AVX2 if the processor has one. Only what is inlined into `work` gains.
 #[inline(always)]
 pub(crate) fn widest<R>(work: impl FnOnce() -> R) -> R {
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("avx512bw") && is_x86_feature_detected!("avx512vl") {
+        #[target_feature(enable = "avx512bw,avx512vl")]
+        fn with_avx512<R>(work: impl FnOnce() -> R) -> R {
+            work()
+        }
+        // SAFETY: the features have just been detected.
+        return unsafe { with_avx512(work) };
+    }
     #[cfg(target_arch = "x86_64")]
     if is_x86_feature_detected!("avx2") {
         #[target_feature(enable = "avx2")]

@@ -9,10 +9,14 @@ use std::sync::Arc;
 
 use zstd::zstd_safe::{CCtx, DCtx, compress_bound};
 
+use super::sample::is_padded_noise;
 use crate::bytes::{Reader, put_varint};
 
 /// A read decompresses its whole run, and damage loses it, so runs are short.
 pub const RUN_BYTES: usize = 32 << 10;
+
+/// At this level zstd tries every seventh place, and no Huffman code, which noise would not repay.
+const HASTY_LEVEL: i32 = -6;
 
 thread_local! {
     /// A context, and buffers for its input and output.
@@ -47,7 +51,11 @@ impl PlainRun {
             }
             frame.clear();
             frame.reserve(compress_bound(plain.len()));
-            let len = context.compress(frame, plain, level.into()).ok()?;
+            let level = match level == 1 && is_padded_noise(plain) {
+                true => HASTY_LEVEL,
+                false => level.into(),
+            };
+            let len = context.compress(frame, plain, level).ok()?;
             let saves = header.len() + len <= plain.len() / 8 * 7;
             saves.then(|| [&header[..], frame].concat())
         })

@@ -22,6 +22,25 @@ pub fn looks_compressible(page: &[u8]) -> bool {
     seen.into_iter().fold(0, u8::wrapping_add) < RANDOM_VALUES
 }
 
+/// Whether `bytes` are random but for stretches of one value, as padded records of encrypted or
+/// compressed data are. Only those stretches can be saved, and a hasty search finds them.
+pub(super) fn is_padded_noise(bytes: &[u8]) -> bool {
+    const PLACES: usize = 128;
+    const WORDS: usize = 32;
+    /// 256 random bytes have 162 different values, give or take five. Machine code has about 100.
+    const LEAST_VALUES: usize = 145;
+    let (words, mut seen, mut taken) = (bytes.as_chunks::<8>().0, [false; 256], 0);
+    // Steps of the golden ratio spread evenly however many are taken, and meet no period.
+    let places = (0..PLACES as u32).map(|n| u64::from(n.wrapping_mul(0x9E37_79B9)));
+    let samples =
+        places.filter_map(|place| words.get(((place * words.len() as u64) >> 32) as usize));
+    for word in samples.filter(|word| **word != [word[0]; 8]).take(WORDS) {
+        word.iter().for_each(|&byte| seen[usize::from(byte)] = true);
+        taken += 1;
+    }
+    taken == WORDS && seen.iter().filter(|&&seen| seen).count() >= LEAST_VALUES
+}
+
 /// One place in this many is fingerprinted. Content picks them, so moved bytes are found again.
 const SPACING: usize = 32;
 /// The fingerprints of about the last 2 MiB.
@@ -79,6 +98,18 @@ mod tests {
             page.fill_with(|| rng.alphanumeric() as u8);
             assert!(looks_compressible(&page));
         }
+    }
+
+    #[test]
+    fn padded_random_bytes_are_told_from_text_and_from_machine_code() {
+        let (mut rng, mut run) = (fastrand::Rng::with_seed(1), vec![0; 32 << 10]);
+        rng.fill(&mut run);
+        run.chunks_mut(700).for_each(|part| part[300..].fill(0));
+        assert!(is_padded_noise(&run));
+        run.fill_with(|| rng.alphanumeric() as u8);
+        assert!(!is_padded_noise(&run));
+        let program = std::fs::read("/bin/sh").unwrap();
+        assert!(!program.chunks(run.len()).any(is_padded_noise));
     }
 
     #[test]

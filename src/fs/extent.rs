@@ -65,7 +65,7 @@ impl Extent {
 
 impl Txn<'_> {
     /// The last extent that starts before page `end` of the file.
-    fn extent_before(&self, file: InodeId, end: u64) -> Result<Option<Extent>> {
+    pub fn extent_before(&self, file: InodeId, end: u64) -> Result<Option<Extent>> {
         let keys = Key::new(file, Item::Extent, 0)..Key::new(file, Item::Extent, end);
         self.last(keys, |key, bytes| {
             Extent::parse(key, bytes, self.geometry())

@@ -208,6 +208,14 @@ impl Ftl {
         Ok(store.kind)
     }
 
+    /// The compressed run that holds a page, if one does.
+    pub(crate) fn run_of(&self, page: LogicalPage) -> Option<crate::ftl::table::record::RunId> {
+        match self.storage().table.get(page) {
+            crate::ftl::table::Entry::Run(run) => Some(run),
+            _ => None,
+        }
+    }
+
     /// Reads a page into a buffer of its own.
     pub fn read_page(&self, page: LogicalPage) -> Result<(Page, Kind)> {
         let mut bytes = zeros(self.page_size());

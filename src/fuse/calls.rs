@@ -164,19 +164,29 @@ impl fuser::Filesystem for Calls {
             mtime,
             ctime,
         };
-        if self.0.stores_must_precede(file, &set) {
+        let (stores_first, truncates) = (self.0.stores_must_precede(file, &set), size.is_some());
+        if truncates {
+            self.0.prefill.begin_truncation();
+        }
+        let set_attr = move |service: &Service| {
+            let attr = service.set_attr(caller, file, set, unprivileged);
+            if truncates {
+                service.prefill.end_truncation();
+            }
+            attr
+        };
+        if stores_first || truncates && self.0.prefill.is_storing(file) {
             return self.aside(move |service| {
-                service.writers.write_back(file, 0..u64::MAX);
-                let attr = service.set_attr(caller, file, set, unprivileged);
-                send!(reply, attr, |attr| send_attr(reply, &attr));
+                service.prefill.wait(file);
+                if stores_first {
+                    service.writers.write_back(file, 0..u64::MAX);
+                }
+                send!(reply, set_attr(service), |attr| send_attr(reply, &attr));
             });
         }
-        answer!(
-            self,
-            reply,
-            self.0.set_attr(caller, file, set, unprivileged),
-            |attr| send_attr(reply, &attr)
-        );
+        answer!(self, reply, set_attr(&self.0), |attr| send_attr(
+            reply, &attr
+        ));
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
@@ -357,12 +367,16 @@ impl fuser::Filesystem for Calls {
     }
 
     fn open(&self, request: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        answer!(
-            self,
-            reply,
-            Ok(self.0.open(Caller::of(request), id(inode), flags.0)),
-            |handle| { reply.opened(handle, FopenFlags::FOPEN_KEEP_CACHE) }
-        );
+        let file = id(inode);
+        let handle = self.0.open(Caller::of(request), file, flags.0);
+        let opened = move |reply: ReplyOpen| reply.opened(handle, FopenFlags::FOPEN_KEEP_CACHE);
+        if self.0.prefill.is_storing(file) {
+            return self.aside(move |service| {
+                service.prefill.wait(file);
+                opened(reply);
+            });
+        }
+        answer!(self, reply, Ok(()), |()| opened(reply));
     }
 
     /// An open directory needs no state here, and `ENOSYS` tells the kernel to stop asking.
@@ -395,7 +409,7 @@ impl fuser::Filesystem for Calls {
         _: FileHandle,
         offset: u64,
         size: u32,
-        _: OpenFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
@@ -407,7 +421,12 @@ impl fuser::Filesystem for Calls {
                 let _busy = volume.listeners.begin_read(size);
                 volume.read().read(id(inode), offset, &mut buffer[..size])
             };
-            answer!(self, reply, read(), |len| reply.data(&buffer[..len]));
+            answer!(self, reply, read(), |len| {
+                reply.data(&buffer[..len]);
+                if flags.0 & (libc::O_DIRECT | libc::O_ACCMODE) == libc::O_RDONLY {
+                    self.0.prefill.note_read(volume, id(inode), offset, size);
+                }
+            });
         });
     }
 

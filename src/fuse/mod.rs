@@ -11,6 +11,7 @@ mod late_times;
 mod listeners;
 pub(crate) mod loop_device;
 mod options;
+mod prefill;
 mod remount;
 mod serve;
 mod service;

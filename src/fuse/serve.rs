@@ -84,6 +84,16 @@ fn serve(
             .for_each(|_| on_signal.announce(Event::Signal))
     });
     let flusher = std::thread::spawn(move || flusher.volume.flush_backlogs());
+    let own_service = service.clone();
+    let prefiller = std::thread::spawn(move || {
+        let Service {
+            prefill,
+            volume,
+            writers,
+            ..
+        } = &*own_service;
+        prefill.serve(volume, writers)
+    });
     ready();
 
     let signalled = loop {
@@ -105,8 +115,9 @@ fn serve(
     let left = own.filter(|_| signalled).map_or(Ok(()), |own| leave(&own));
     listener.close();
     service.volume.stop_flusher();
-    // If it has panicked, that has been reported.
-    let _ = flusher.join();
+    service.prefill.stop();
+    // If one has panicked, that has been reported.
+    let _ = [flusher.join(), prefiller.join()];
     service.volume.finish().and(left)
 }
 

@@ -15,6 +15,7 @@ use parking_lot::RwLock;
 use super::caller::Caller;
 use super::late_times::LateTimes;
 use super::options::MountOptions;
+use super::prefill::Prefill;
 use super::volume::{Volume, WriteGuard};
 use super::writers::Writers;
 use crate::fs::{
@@ -50,6 +51,7 @@ pub(super) enum Seek {
 pub(super) struct Service {
     pub volume: Volume,
     pub writers: Writers,
+    pub prefill: Prefill,
     late_times: LateTimes,
     blame: Blame,
     image: PathBuf,
@@ -68,6 +70,7 @@ impl Service {
             blame: Blame::new(fs.chip(), options.blame),
             volume: Volume::new(fs),
             writers: Writers::default(),
+            prefill: Prefill::default(),
             late_times: LateTimes::default(),
             image: image.to_owned(),
             options: RwLock::new(options.clone()),

@@ -77,6 +77,14 @@ impl Writers {
         }
     }
 
+    /// Puts bytes into the kernel's cache. It needs what [`Self::write_back`] does.
+    pub fn store(&self, file: InodeId, offset: u64, bytes: &[u8]) {
+        if let Some(kernel) = self.kernel.get() {
+            // After a failure the kernel asks for them as usual.
+            let _ = kernel.store(INodeNo(file.0), offset, bytes);
+        }
+    }
+
     /// Has the kernel write back what it holds of `bytes`, and drop those pages from its cache.
     ///
     /// That takes further calls, so no lock may be held, and a listener must be free for them.

@@ -80,8 +80,8 @@ impl Automaton {
     }
 }
 
-/// In each half of the slices, exchanges bit i of slice j with bit j of slice i. So the planes
-/// become patterns: that of lane w is half w / 64 of slice w % 64. Missing slices are zero.
+/// In each part of the slices, exchanges bit i of slice j with bit j of slice i. So the planes
+/// become patterns: that of lane w is part w / 64 of slice w % 64. Missing slices are zero.
 fn transpose(slices: &[Slice]) -> [Slice; 64] {
     let mut square = [Slice::NONE; 64];
     square[..slices.len()].copy_from_slice(slices);

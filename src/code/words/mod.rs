@@ -1,7 +1,7 @@
 //! Runs a bit-update code on a page: data is split into words of a few bits, each in cells of its own.
 //!
 //! The cells are bit-sliced. A *plane* has one bit for each word, and plane j × n + c is bit j of
-//! each word's cell c. So one vector holds the same bit of 128 words, and a code may work on all at
+//! each word's cell c. So one vector holds the same bit of 512 words, and a code may work on all at
 //! once. Codes see v-cells (see `cells`); native cells are shown to them as v-cells of the same levels.
 
 mod automaton;
@@ -10,18 +10,15 @@ mod slice;
 mod split;
 
 use std::cell::Cell;
-use std::sync::LazyLock;
 
 pub(super) use automaton::Tabled;
 pub(super) use one_by_one::OneByOne;
 pub(super) use slice::{Slice, Sliced};
-use split::{Splitter, moved};
+use split::Splitter;
 
 use super::cells::at_least;
+use super::simd::widest;
 use super::{Cells, RewriteCode, Wear};
-
-/// Byte i of an entry is bit i of its index.
-static SPREAD: LazyLock<[u64; 256]> = LazyLock::new(|| moved(|bit| 8 * bit));
 
 thread_local! {
     /// Room for one slice of a segment. A write takes little longer than an allocation.
@@ -75,6 +72,28 @@ fn add(digits: &mut [Slice], mut carry: Slice) {
     }
 }
 
+/// Writes out the binary number that `digits` hold in each of their first lanes.
+#[inline(always)]
+fn numbers(digits: &[Slice], out: &mut [u32]) {
+    let digits = &digits[..digits
+        .iter()
+        .rposition(|it| !it.is_empty())
+        .map_or(0, |top| top + 1)];
+    for (half, out) in out.chunks_mut(32).enumerate() {
+        let mut numbers = [0_u32; 32];
+        for (place, digit) in digits.iter().enumerate() {
+            let bits = (digit.0[half / 2] >> (half % 2 * 32)) as u32;
+            for (lane, number) in numbers.iter_mut().enumerate() {
+                *number |= if bits & 1 << lane != 0 { 1 << place } else { 0 };
+            }
+        }
+        match out.first_chunk_mut() {
+            Some(whole) => *whole = numbers,
+            None => out.copy_from_slice(&numbers[..out.len()]),
+        }
+    }
+}
+
 impl<S: Sliced> Words<S> {
     pub fn new(code: S, cells: Cells) -> Self {
         Self {
@@ -101,11 +120,17 @@ impl<S: Sliced> Words<S> {
         scratch.resize(self.planes() + layers + self.code.word_bits(), Slice::NONE);
         let (planes, rest) = scratch.split_at_mut(self.planes());
         let (layers, words) = rest.split_at_mut(layers);
-        let result = work(Room {
-            planes,
-            layers,
-            words: &mut words[..self.code.word_bits()],
-        });
+        let words = &mut words[..self.code.word_bits()];
+        let result = widest(
+            #[inline(always)]
+            || {
+                work(Room {
+                    planes,
+                    layers,
+                    words,
+                })
+            },
+        );
         SCRATCH.set(scratch);
         result
     }
@@ -177,33 +202,25 @@ impl<S: Sliced> RewriteCode for Words<S> {
     }
 
     fn wear(&self, len: usize, cells: &[u8]) -> Option<Wear> {
-        let (size, spread) = (self.plane_bytes(len), &*SPREAD);
+        let size = self.plane_bytes(len);
         let mut charge = vec![0; 8 * cells.len() / self.planes()];
         let most = self.code.cells() << self.cells.digits();
         let mut sum = vec![Slice::NONE; most.next_power_of_two().ilog2() as usize];
-        self.with_room(|room| {
-            for (cells, charge) in cells
-                .chunks(self.cell_bytes(len))
-                .zip(charge.chunks_mut(8 * size))
-            {
-                for (slice, charge) in charge.chunks_mut(8 * Slice::BYTES).enumerate() {
-                    load(cells, slice * Slice::BYTES, room.planes);
-                    self.sum_levels(room.planes, &mut sum);
-                    for (place, digits) in sum.chunks(8).enumerate() {
-                        let mut groups = [0; Slice::BYTES];
-                        for digit in digits.iter().rev() {
-                            for (group, byte) in groups.iter_mut().zip(digit.to_bytes()) {
-                                *group = *group << 1 | spread[usize::from(byte)];
-                            }
-                        }
-                        let bytes = groups.map(u64::to_le_bytes);
-                        for (charge, &byte) in charge.iter_mut().zip(bytes.as_flattened()) {
-                            *charge |= u32::from(byte) << (8 * place % 32);
-                        }
+        self.with_room(
+            #[inline(always)]
+            |room| {
+                for (cells, charge) in cells
+                    .chunks(self.cell_bytes(len))
+                    .zip(charge.chunks_mut(8 * size))
+                {
+                    for (slice, charge) in charge.chunks_mut(8 * Slice::BYTES).enumerate() {
+                        load(cells, slice * Slice::BYTES, room.planes);
+                        self.sum_levels(room.planes, &mut sum);
+                        numbers(&sum, charge);
                     }
                 }
-            }
-        });
+            },
+        );
         Some(Wear {
             word_bits: self.code.word_bits(),
             charge,
@@ -212,37 +229,43 @@ impl<S: Sliced> RewriteCode for Words<S> {
 
     fn read(&self, cells: &[u8], data: &mut [u8]) {
         let k = self.code.word_bits();
-        self.with_room(|mut room| {
-            for (slice, data) in data.chunks_mut(Slice::BYTES * k).enumerate() {
-                let lanes = self.load_room(cells, slice * Slice::BYTES, &mut room);
-                let (planes, words) = room.for_code();
-                self.code.decode(planes, words, lanes);
-                self.splitter.join(&words[..k], data);
-            }
-        });
+        self.with_room(
+            #[inline(always)]
+            |mut room| {
+                for (slice, data) in data.chunks_mut(Slice::BYTES * k).enumerate() {
+                    let lanes = self.load_room(cells, slice * Slice::BYTES, &mut room);
+                    let (planes, words) = room.for_code();
+                    self.code.decode(planes, words, lanes);
+                    self.splitter.join(&words[..k], data);
+                }
+            },
+        );
     }
 
     fn write(&self, data: &[u8], cells: &mut [u8]) -> bool {
         let (k, size) = (self.code.word_bits(), self.plane_bytes(data.len()));
-        self.with_room(|mut room| {
-            for (slice, data) in data.chunks(Slice::BYTES * k).enumerate() {
-                let at = slice * Slice::BYTES;
-                let lanes = self.load_room(cells, at, &mut room);
-                let (planes, words) = room.for_code();
-                self.splitter.split(data, &mut words[..k]);
-                if !self.code.write(planes, words, lanes) {
-                    return false;
+        self.with_room(
+            #[inline(always)]
+            |mut room| {
+                for (slice, data) in data.chunks(Slice::BYTES * k).enumerate() {
+                    let at = slice * Slice::BYTES;
+                    let lanes = self.load_room(cells, at, &mut room);
+                    let (planes, words) = room.for_code();
+                    self.splitter.split(data, &mut words[..k]);
+                    if !self.code.write(planes, words, lanes) {
+                        return false;
+                    }
+                    if !room.layers.is_empty() {
+                        self.raise_native(&mut room);
+                    }
+                    // The lanes past a plane's end go back as they were loaded, and before the
+                    // plane that they belong to.
+                    for (plane, bits) in room.planes.iter().enumerate() {
+                        bits.store(&mut cells[plane * size + at..]);
+                    }
                 }
-                if !room.layers.is_empty() {
-                    self.raise_native(&mut room);
-                }
-                // The lanes past a plane's end go back as they were loaded, and before the
-                // plane that they belong to.
-                for (plane, bits) in room.planes.iter().enumerate() {
-                    bits.store(&mut cells[plane * size + at..]);
-                }
-            }
-            true
-        })
+                true
+            },
+        )
     }
 }

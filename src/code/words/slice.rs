@@ -1,16 +1,16 @@
-//! A bit for each of 128 words, and the interface of codes that work on all of those at once.
+//! A bit for each of 512 words, and the interface of codes that work on all of those at once.
 
 use std::num::NonZero;
 use std::ops::{BitAnd, BitOr, BitXor, Not};
 
 use crate::code::cells::Bits;
 
-/// Two machine words, which the compiler keeps in one vector.
+/// As wide as the widest vectors. With four bits a word, one slice covers a whole codeword.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-#[repr(align(16))]
-pub(in crate::code) struct Slice(pub [u64; 2]);
+#[repr(align(64))]
+pub(in crate::code) struct Slice(pub [u64; Slice::PARTS]);
 
-/// A code for 128 words at a time, on v-cells. Bit w of `planes[j × n + c]` is bit j of v-cell c
+/// A code for 512 words at a time, on v-cells. Bit w of `planes[j × n + c]` is bit j of v-cell c
 /// of word w, and bit w of `words[i]` is that word's bit i.
 pub(in crate::code) trait Sliced: Send + Sync {
     fn word_bits(&self) -> usize;
@@ -27,33 +27,50 @@ pub(in crate::code) trait Sliced: Send + Sync {
 }
 
 impl Slice {
-    pub const BYTES: usize = 16;
-    pub const NONE: Self = Self([0; 2]);
+    pub const PARTS: usize = 8;
+    pub const BYTES: usize = 8 * Self::PARTS;
+    pub const NONE: Self = Self([0; Self::PARTS]);
 
-    /// The first `bytes` bytes, from 1 to 16.
+    /// The lanes of the first `bytes` bytes.
+    #[inline(always)]
     pub fn first(bytes: usize) -> Self {
-        Self::from_bytes((u128::MAX >> (128 - 8 * bytes)).to_le_bytes())
+        const EDGE: [[u8; Slice::BYTES]; 2] = [[0xFF; Slice::BYTES], [0; Slice::BYTES]];
+        Self::load(&EDGE.as_flattened()[Self::BYTES - bytes..])
     }
 
     #[inline(always)]
     pub fn from_bytes(bytes: [u8; Self::BYTES]) -> Self {
-        let halves = bytes.as_chunks().0;
-        Self([u64::from_le_bytes(halves[0]), u64::from_le_bytes(halves[1])])
+        let mut slice = Self::NONE;
+        for (part, bytes) in slice.0.iter_mut().zip(bytes.as_chunks().0) {
+            *part = u64::from_le_bytes(*bytes);
+        }
+        slice
     }
 
     #[inline(always)]
     pub fn to_bytes(self) -> [u8; Self::BYTES] {
-        (u128::from(self.0[1]) << 64 | u128::from(self.0[0])).to_le_bytes()
+        let mut bytes = [0; Self::BYTES];
+        for (bytes, part) in bytes.as_chunks_mut().0.iter_mut().zip(self.0) {
+            *bytes = part.to_le_bytes();
+        }
+        bytes
+    }
+
+    /// Whether no lane is set.
+    #[inline(always)]
+    pub fn is_empty(self) -> bool {
+        self.0.iter().fold(0, |any, part| any | part) == 0
     }
 
     /// The start of `bytes`, with zeros past their end.
     #[inline(always)]
     pub fn load(bytes: &[u8]) -> Self {
-        Self::from_bytes(bytes.first_chunk().copied().unwrap_or_else(|| {
-            let mut padded = [0; Self::BYTES];
-            padded[..bytes.len()].copy_from_slice(bytes);
-            padded
-        }))
+        if let Some(whole) = bytes.first_chunk() {
+            return Self::from_bytes(*whole);
+        }
+        let mut padded = [0; Self::BYTES];
+        padded[..bytes.len()].copy_from_slice(bytes);
+        Self::from_bytes(padded)
     }
 
     /// Overwrites the start of `bytes`, as far as they exist.
@@ -66,22 +83,26 @@ impl Slice {
     }
 
     pub fn bit(self, lane: usize) -> u8 {
-        (self.0[lane / 64 % 2] >> (lane % 64)) as u8 & 1
+        (self.0[lane / 64 % Self::PARTS] >> (lane % 64)) as u8 & 1
     }
 
     /// Adds `bit`, modulo 2, to a lane.
     pub fn flip(&mut self, lane: usize, bit: u8) {
-        self.0[lane / 64 % 2] ^= u64::from(bit) << (lane % 64);
+        self.0[lane / 64 % Self::PARTS] ^= u64::from(bit) << (lane % 64);
     }
 
     /// The lanes that are set.
     pub fn each(self) -> impl Iterator<Item = usize> {
-        let mut lanes = u128::from_le_bytes(self.to_bytes());
-        std::iter::from_fn(move || {
-            let lane = NonZero::new(lanes)?.trailing_zeros();
-            lanes &= lanes - 1;
-            Some(lane as usize)
-        })
+        self.0
+            .into_iter()
+            .enumerate()
+            .flat_map(|(part, mut lanes)| {
+                std::iter::from_fn(move || {
+                    let lane = NonZero::new(lanes)?.trailing_zeros();
+                    lanes &= lanes - 1;
+                    Some(64 * part + lane as usize)
+                })
+            })
     }
 }
 
@@ -91,8 +112,11 @@ macro_rules! operators {
             type Output = Self;
 
             #[inline(always)]
-            fn $method(self, other: Self) -> Self {
-                Self([self.0[0].$method(other.0[0]), self.0[1].$method(other.0[1])])
+            fn $method(mut self, other: Self) -> Self {
+                for part in 0..Self::PARTS {
+                    self.0[part] = self.0[part].$method(other.0[part]);
+                }
+                self
             }
         }
     )*};
@@ -109,7 +133,7 @@ impl Not for Slice {
 
     #[inline(always)]
     fn not(self) -> Self {
-        Self([!self.0[0], !self.0[1]])
+        self ^ Self([u64::MAX; Self::PARTS])
     }
 }
 

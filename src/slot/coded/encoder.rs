@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 
 use super::scrambler::{GROUP, Ranking};
 use super::tables::Tables;
+use crate::bytes::is_zero;
 use crate::code::Attempt;
 use crate::slot::tag::Tag;
 
@@ -148,19 +149,31 @@ impl Encoder<'_> {
             refusals: 0,
         };
         let slot = self.slots.len();
+        let firsts = self.first_seeds(&open);
+        self.waiting.extend((0..count).map(|word| Turn {
+            slot,
+            word,
+            tried: 0,
+            seeds: (firsts.as_ref()).map_or(Seeds::InOrder, |firsts| Seeds::First(firsts[word])),
+        }));
+        self.slots.push(Some(open));
+    }
+
+    /// Each codeword's cheapest seed. None if all seeds are alike to the code.
+    fn first_seeds(&self, open: &Open) -> Option<Vec<u8>> {
+        let (code, count) = (&self.tables.code, self.tables.layout.codewords);
+        code.wear(self.len, &[])?;
+        if is_zero(&open.segments) {
+            let mut stored = vec![0; self.len];
+            code.read(&open.segments[..self.size], &mut stored);
+            return Some(self.tables.scrambler.fewest_flips(&open.codewords, &stored));
+        }
+        let mut firsts = Vec::new();
         for first in (0..count).step_by(GROUP) {
             let words = GROUP.min(count - first);
-            let firsts = self
-                .rank(&open, first, words)
-                .map(|ranking| ranking.firsts());
-            self.waiting.extend((0..words).map(|nth| Turn {
-                slot,
-                word: first + nth,
-                tried: 0,
-                seeds: firsts.map_or(Seeds::InOrder, |firsts| Seeds::First(firsts[nth])),
-            }));
+            firsts.extend(&self.rank(open, first, words)?.firsts()[..words]);
         }
-        self.slots.push(Some(open));
+        Some(firsts)
     }
 
     /// None if all seeds are alike to the code.

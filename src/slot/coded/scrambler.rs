@@ -91,6 +91,63 @@ impl Scrambler {
         )
     }
 
+    /// The first seeds that [`Self::rank`] gives if each codeword has the same `stored` bytes, and
+    /// all words the same wear, as in an erased slot. Every flip then costs 1, so the sums fit
+    /// in 16 bits, and a vector holds the codewords of a whole slot.
+    pub fn fewest_flips(&self, codewords: &[u8], stored: &[u8]) -> Vec<u8> {
+        const LANES: usize = 32;
+        let mut firsts = Vec::new();
+        for codewords in codewords.chunks(LANES * self.len) {
+            let mut flips = vec![[0_i16; LANES]; self.len];
+            for (lane, new) in (0..LANES).zip(codewords.chunks(self.len)) {
+                for (flips, (new, old)) in flips.iter_mut().zip(new.iter().zip(stored)) {
+                    flips[lane] = i16::from(new ^ old);
+                }
+            }
+            let seeds = widest(
+                #[inline(always)]
+                || self.cheapest(&flips),
+            );
+            let used = &seeds[..codewords.len() / self.len];
+            firsts.extend(used.iter().map(|&seed| seed as u8));
+        }
+        firsts
+    }
+
+    #[inline(always)]
+    fn cheapest<const N: usize>(&self, flips: &[[i16; N]]) -> [i16; N] {
+        let mut costs = [[0_i16; N]; SEEDS];
+        for (&flips, taps) in flips.iter().zip(&self.taps) {
+            for (bit, &taps) in taps.iter().enumerate() {
+                let cost = &mut costs[usize::from(taps)];
+                let add = |cost: i16, flips: i16| cost.wrapping_add((flips >> bit & 1) * 2 - 1);
+                *cost = mix(*cost, flips, add);
+            }
+        }
+        for stage in 0..SEEDS.ilog2() {
+            for pair in costs.chunks_exact_mut(2 << stage) {
+                let (low, high) = pair.split_at_mut(1 << stage);
+                for (a, b) in low.iter_mut().zip(high) {
+                    (*a, *b) = (
+                        mix(*a, *b, i16::wrapping_add),
+                        mix(*a, *b, i16::wrapping_sub),
+                    );
+                }
+            }
+        }
+        let (mut least, mut seeds) = ([i16::MAX; N], [0; N]);
+        for (seed, &costs) in (0..).zip(&costs) {
+            // Seeds rise, so the last one that was cheaper than all before it is the largest.
+            let cheaper = mix(
+                costs,
+                least,
+                |cost, least| if cost < least { seed } else { 0 },
+            );
+            (least, seeds) = (mix(least, costs, i16::min), mix(seeds, cheaper, i16::max));
+        }
+        seeds
+    }
+
     /// For each seed, its cost up to a constant, times 256, plus the seed. Nothing here can
     /// overflow: a codeword has under 2^11 bits.
     #[inline(always)]
@@ -139,8 +196,8 @@ fn transform<const APART: usize>(numbers: &mut [i32]) {
 }
 
 #[inline(always)]
-fn mix(mut a: Lanes, b: Lanes, operation: impl Fn(i32, i32) -> i32) -> Lanes {
-    for lane in 0..GROUP {
+fn mix<T: Copy, const N: usize>(mut a: [T; N], b: [T; N], operation: impl Fn(T, T) -> T) -> [T; N] {
+    for lane in 0..N {
         a[lane] = operation(a[lane], b[lane]);
     }
     a

@@ -172,3 +172,18 @@ fn a_slot_that_cannot_fit_is_refused_with_a_code_that_does() {
         assert!(CodedCodec::new(&works, &tiny).is_ok());
     }
 }
+
+#[test]
+fn an_erased_slot_gets_the_seeds_that_the_full_ranking_gives() {
+    let tables = codec("lilifcwa", "slc-4k").unwrap().0;
+    let (len, mut rng) = (tables.layout.len(), fastrand::Rng::with_seed(1));
+    let wear = tables
+        .code
+        .wear(len, &vec![0; tables.segment_bytes()])
+        .unwrap();
+    let (codewords, stored) = (page(&mut rng, 500 * len), page(&mut rng, len));
+    let ranked = codewords
+        .chunks(len)
+        .map(|it| tables.scrambler.rank(it, &stored, &wear).firsts()[0]);
+    assert!(ranked.eq(tables.scrambler.fewest_flips(&codewords, &stored)));
+}
