@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::UNIX_EPOCH;
+use std::time::{Instant, UNIX_EPOCH};
 
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
@@ -271,8 +271,9 @@ fn those_neighbours_never_undo_a_store_or_a_truncation() {
     let (reader, done) = (open_for_random_reads(&scratch), AtomicBool::new(false));
     let (path, len) = (scratch.path("mnt/file"), text.len() as u64);
     let read_the_end = || {
-        let mut rng = fastrand::Rng::with_seed(1);
-        while !done.load(Ordering::Relaxed) {
+        let (mut rng, start) = (fastrand::Rng::with_seed(1), Instant::now());
+        // It must also end if the other thread panics.
+        while !done.load(Ordering::Relaxed) && start.elapsed().as_secs() < 60 {
             posix_fadvise(&reader, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
             for _ in 0..8 {
                 let at = len - 4096 * rng.u64(1..128);

@@ -1,4 +1,4 @@
-//! Guesses at what a page will cost, which take far less time than compressing it.
+//! Quick estimates of how well pages will compress, made before any time is spent on it.
 
 /// 128 random bytes have 101 different values, give or take four.
 const RANDOM_VALUES: u8 = 86;

@@ -1,4 +1,4 @@
-//! Blobs: bytes of any length in the tree, cut into items with consecutive offsets.
+//! Blobs: values too long for one item of the tree, which are cut into items with consecutive keys.
 
 use std::ops::Range;
 

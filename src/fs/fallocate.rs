@@ -1,6 +1,6 @@
-//! Reserving, zeroing and punching parts of a file.
+//! `fallocate`: reserving room for a range of a file, zeroing one, and punching a hole.
 //!
-//! Each can take many steps. One that fails leaves the file and the free space as they were.
+//! Each can take many transactions. One that fails leaves the file and the free space as they were.
 
 use std::ops::Range;
 

@@ -1,6 +1,7 @@
-//! Files whose pages are still to be freed: unlinked while in use, or too large for one step.
+//! Orphans: files whose pages are still to be freed, as they were removed while in use, or are too
+//! large to free in one step.
 //!
-//! They are listed in the tree, so a mount after a cut finishes the job. Where the list has no room
+//! They are listed in the tree, so a mount after a cut finishes the job. Where that list has no room
 //! to grow, the superblock notes a range of inodes for that mount to search, so removing always works.
 
 use super::inode::Inode;

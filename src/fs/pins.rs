@@ -1,4 +1,4 @@
-//! Counts who still uses each file, so that one without a name lives exactly as long as that.
+//! Counts the kernel's references to each file, so that a removed file lives until the last is gone.
 
 use rustc_hash::FxHashMap;
 

@@ -1,4 +1,4 @@
-//! Looks past the damaged nodes of the tree, for whoever saves what is left.
+//! Walks the tree past its damaged nodes, so that `unpack` can save the files that are left.
 
 use std::ops::{ControlFlow, Range};
 

@@ -1,4 +1,4 @@
-//! One operation's view of the filesystem, and the changes that it has made so far.
+//! A transaction: one operation's view of the filesystem, and the changes that it has made so far.
 //!
 //! Changes reach the cache together at the end. So an operation that fails changes nothing,
 //! and no commit sees half of one.

@@ -1,8 +1,8 @@
-//! Which of the mount's threads listens to the kernel.
+//! Decides which of the mount's threads waits for the kernel's next call.
 //!
 //! Waking a thread on another core takes longer than most calls do, and the kernel wakes a
-//! different listener for each call. So only one thread listens, and the others are parked until that one
-//! has something slow to do. While calls come back to back, it polls briefly before it sleeps.
+//! different thread for each call. So only one thread listens, and the others are parked until that
+//! one has something slow to do. While calls come back to back, it polls briefly before it sleeps.
 //!
 //! That serves one caller best. While short reads come beside long writes, readers go first:
 //! two threads listen, none polls, and a write does its own flushing and yields between its steps.

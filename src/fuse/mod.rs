@@ -1,13 +1,12 @@
 //! The mount: FUSE calls become filesystem calls, and errors become `errno`s.
 //!
-//! `calls` only translates. `service` adds what a mount owes beyond the filesystem, `volume` and
-//! `listeners` share that between threads, and `serve` is its life from start to end.
+//! `calls` only translates. `service` adds what a mount needs beyond the filesystem, `volume` and
+//! `listeners` share that between threads, and `serve` runs a mount from its start to its end.
 
 mod attach;
 mod caller;
 mod calls;
 pub(crate) mod convert;
-mod late_times;
 mod listeners;
 pub(crate) mod loop_device;
 mod options;

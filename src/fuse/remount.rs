@@ -1,7 +1,7 @@
-//! Changes the options of a live mount. One that is refused stays as it was.
+//! Changes the options of a live mount. If that is refused, the mount stays as it was.
 //!
-//! The kernel does not tell a daemon of a remount. So the daemon gets the options in an ioctl
-//! on the mount's root, before the kernel's part and again after it, and answers with its objection.
+//! The kernel does not tell a daemon of a remount. So the daemon gets the options in an ioctl on the
+//! mount's root, before the kernel's part and again after it, and answers with an error's text, if any.
 
 use std::fs::File;
 use std::os::fd::AsRawFd;

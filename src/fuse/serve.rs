@@ -1,4 +1,4 @@
-//! A mount's life: it starts, commits on a timer, and flushes when it is unmounted or told to stop.
+//! Runs a mount: starts it, commits on a timer, and flushes when it is unmounted or told to stop.
 
 use std::ffi::{c_int, c_ulong};
 use std::fs::{self, File};
@@ -70,7 +70,7 @@ fn serve(
     let service = Arc::new(Service::new(fs, image, options, announce));
     let mut signals = Signals::new(signals).map_err(Error::host(dir))?;
 
-    let mut offer = service.offer_blame();
+    let mut blame_server = service.serve_blame();
     let session = attach(Calls(service.clone()), image, dir, options)?;
     service.volume.listeners.connect(&session);
     service.writers.connect(session.notifier());
@@ -101,7 +101,7 @@ fn serve(
             || events.recv().map_err(RecvTimeoutError::from),
             |wait| events.recv_timeout(wait),
         );
-        offer = offer.or_else(|| service.offer_blame());
+        blame_server = blame_server.or_else(|| service.serve_blame());
         match next {
             Ok(Event::Remounted) => {}
             Ok(Event::Signal) => break true,
@@ -111,7 +111,7 @@ fn serve(
         }
     };
     service.volume.read().chip().announce_closing();
-    drop(offer);
+    drop(blame_server);
     let left = own.filter(|_| signalled).map_or(Ok(()), |own| leave(&own));
     listener.close();
     service.volume.stop_flusher();

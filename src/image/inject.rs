@@ -1,4 +1,4 @@
-//! Does to a chip what time and chance do, on request.
+//! Injects faults into an image: wrong bits, failing blocks, and the loss of charge that comes with age.
 
 use std::time::Duration;
 

@@ -1,5 +1,5 @@
-//! A private folder with one more name for each unpacked file that has several. Later names are
-//! linked from here, however deep or closed the folder of the first name is.
+//! Restores hard links for `unpack`. Each file that has several names gets one more in a private
+//! folder. Later names are linked from there, however deep or closed the folder of the first one is.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;

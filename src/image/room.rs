@@ -1,4 +1,4 @@
-//! Finds the flags under which a tree fits on a chip. Each that it names has been rehearsed.
+//! Finds a `--size` or `--capacity` at which a tree fits, for `pack`'s error. Each was tried first.
 
 use crate::fs::capacity;
 use crate::ftl::Plan;

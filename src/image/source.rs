@@ -1,4 +1,4 @@
-//! Reads all but the content of a folder's files, in an order that depends only on their names.
+//! Scans the folder that `pack` is given: all but the files' content, in the order of their names.
 
 use std::collections::hash_map;
 use std::ffi::{OsStr, OsString};

@@ -1,4 +1,4 @@
-//! Goes into the background, and lets the starting process exit only when the daemon is ready.
+//! Forks into the background. The first process exits only once the mount is ready, or has failed.
 
 use std::fs::File;
 use std::io::{self, IsTerminal, PipeWriter, Read, Write};

@@ -14,7 +14,7 @@ use cflashfs::text::printable;
 use cflashfs::units::format_size;
 use cflashfs::{Error, Result, image, program};
 
-use super::watch::Watch;
+use super::progress::Progress;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -64,10 +64,10 @@ pub fn run(args: Args) -> Result<()> {
             blocks.set(image::dump_for_nandwrite(&chip, &mut write)?);
             return Ok(Vec::new());
         }
-        let mut watch = Watch::new("dumping");
-        let bad = image::dump(&chip, args.oob, args.bb, &mut write, &mut watch)?;
+        let mut progress = Progress::new("dumping");
+        let bad = image::dump(&chip, args.oob, args.bb, &mut write, &mut progress)?;
         if args.bb != BadBlocks::DumpBad && !bad.is_empty() {
-            note_losses(&args.image, &bad, &mut watch);
+            note_losses(&args.image, &bad, &mut progress);
         }
         Ok::<_, Error>(bad)
     };
@@ -133,13 +133,13 @@ pub fn run(args: Args) -> Result<()> {
 
 /// Names the blocks that were left out before their pages had moved. A chip without a readable
 /// filesystem can be dumped too, and gets no note.
-fn note_losses(image: &Path, left_out: &[BlockId], watch: &mut Watch) {
+fn note_losses(image: &Path, left_out: &[BlockId], progress: &mut Progress) {
     let chip = Chip::open(image, Access::Read);
     let Ok(ftl) = chip.and_then(|chip| Ftl::open(chip, Recovery::Salvage)) else {
         return;
     };
     for block in left_out.iter().filter(|&&block| ftl.has_pages_in(block)) {
-        watch.note(&format!(
+        progress.note(&format!(
             "bad block {} still holds parts of files, which this dump lacks; --bb dumpbad keeps them",
             block.0
         ));

@@ -8,7 +8,7 @@ use cflashfs::nand::BlockId;
 use cflashfs::{Result, program};
 
 use super::format::describe;
-use super::watch::Watch;
+use super::progress::Progress;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -49,7 +49,7 @@ pub fn run(args: Args) -> Result<()> {
         &args.file,
         &args.image,
         &options,
-        &mut Watch::new("loading"),
+        &mut Progress::new("loading"),
     );
     let (spec, label) = loaded?;
     let image = describe(&args.image, &spec, &label);

@@ -7,7 +7,7 @@ use cflashfs::text::printable;
 use cflashfs::{Error, Result, program};
 
 use super::check::open_for_salvage;
-use super::watch;
+use super::progress;
 
 const EXAMPLES: &str = "\
 Owners are numbers, and times are in UTC.
@@ -43,7 +43,7 @@ pub fn run(args: Args) -> Result<()> {
     if notes.0.is_empty() {
         return printed;
     }
-    notes.0.iter().for_each(|line| watch::note(line));
+    notes.0.iter().for_each(|line| progress::note(line));
     Err(Error::Invalid(format!(
         "{} is damaged; `cflashfs unpack` saves what can be saved",
         printable(args.image.as_os_str())

@@ -11,9 +11,9 @@ mod load;
 mod ls;
 mod mount;
 mod pack;
+mod progress;
 mod umount;
 mod unpack;
-mod watch;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -67,7 +67,7 @@ fn main() -> ExitCode {
             false => ExitCode::from(helper::MOUNT_FAILURE),
         },
         Invocation::WrongUsage => {
-            watch::note("as a helper of mount(8), it takes IMG DIR [-sfnv] [-o OPTIONS]");
+            progress::note("as a helper of mount(8), it takes IMG DIR [-sfnv] [-o OPTIONS]");
             ExitCode::from(helper::WRONG_USAGE)
         }
     }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use cflashfs::{Result, image, program};
 
 use super::format::describe;
-use super::watch::Watch;
+use super::progress::Progress;
 
 const EXAMPLES: &str = "\
 With SOURCE_DATE_EPOCH set, no time is later than it, and the same files give the same bytes.
@@ -34,7 +34,7 @@ pub fn run(args: Args) -> Result<()> {
         &args.image,
         &args.flags.into(),
         epoch,
-        &mut Watch::new("packing"),
+        &mut Progress::new("packing"),
     )?;
     let image = describe(&args.image, &plan.spec, &plan.label);
     program::print(format_args!("packed {image}files: {files}\n"))

@@ -7,7 +7,7 @@ use cflashfs::text::printable;
 use cflashfs::{Error, Result, program};
 
 use super::check::open_for_salvage;
-use super::watch::Watch;
+use super::progress::Progress;
 
 const EXAMPLES: &str = "\
 It replaces nothing, and writes nothing outside DIR. It names each damaged file, and then exits with 1.
@@ -32,7 +32,7 @@ pub fn run(args: Args) -> Result<()> {
         files,
         damaged,
         skipped,
-    } = image::unpack(&fs, &args.dir, &mut Watch::new("unpacking"))?;
+    } = image::unpack(&fs, &args.dir, &mut Progress::new("unpacking"))?;
     let [image, dir] = [&args.image, &args.dir].map(|path| printable(path.as_os_str()));
     if damaged > 0 {
         return Err(Error::Invalid(format!(

@@ -1,6 +1,6 @@
-//! A table of tallies that sheds its lightest rows, and so stays small.
+//! A table of costs by key, which drops its cheapest rows and so stays small.
 //!
-//! A new row is ranked as if it had the weight of the heaviest one shed so far, as in the
+//! A new row is ranked as if it had the cost of the dearest one dropped so far, as in the
 //! Space-Saving algorithm. So old rows cannot keep out one that grows slowly and steadily.
 
 use std::hash::Hash;

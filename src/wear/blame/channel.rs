@@ -62,9 +62,9 @@ fn answer(stream: UnixStream, report: impl Fn(bool) -> Report) -> io::Result<()>
 }
 
 /// A thread that answers until this is dropped.
-pub struct Offer(Option<(Arc<UnixListener>, JoinHandle<()>)>);
+pub struct Server(Option<(Arc<UnixListener>, JoinHandle<()>)>);
 
-impl Drop for Offer {
+impl Drop for Server {
     fn drop(&mut self) {
         if let Some((listener, thread)) = self.0.take()
             && socket::shutdown(listener.as_raw_fd(), Shutdown::Both).is_ok()
@@ -75,12 +75,12 @@ impl Drop for Offer {
 }
 
 /// Answers for `image`. `report` is told whether it may give names.
-pub fn offer(image: &Path, report: impl Fn(bool) -> Report + Send + 'static) -> Offer {
+pub fn serve(image: &Path, report: impl Fn(bool) -> Report + Send + 'static) -> Server {
     let listener = match listen(image) {
         Ok(listener) => Arc::new(listener),
         Err(error) => {
             log::warn!("flashstat will show no years and no blame: {error}");
-            return Offer(None);
+            return Server(None);
         }
     };
     let own = listener.clone();
@@ -94,7 +94,7 @@ pub fn offer(image: &Path, report: impl Fn(bool) -> Report + Send + 'static) -> 
             }
         }
     });
-    Offer(Some((listener, thread)))
+    Server(Some((listener, thread)))
 }
 
 /// Connects without waiting for a daemon whose queue is full.

@@ -1,8 +1,8 @@
-//! The files' accounts.
+//! What each file has cost the chip, in bounded memory.
 //!
-//! An account follows its inode, so a draft counts for the name that it ends up with. When there
-//! are too many, the lighter ones are added up by their names: a file that is replaced a million
-//! times has one row. The lightest of those are added up by their folders, and then become "others".
+//! Costs follow the inode, so a temporary file counts for the name that it is renamed to. When there
+//! are too many inodes, the cheaper ones are added up by their names: a file that is replaced a million
+//! times has one row. The cheapest of those are added up by their folders, and then become "others".
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -29,19 +29,19 @@ pub(super) struct File {
     /// Who pays for what the kernel writes back.
     pub writer: ProgramId,
     pub unsynced: Unsynced,
-    pub twice: Twice,
+    pub double_write: DoubleWrite,
     used: u64,
 }
 
 /// The sync of another file sweeps a file's changes into the journal, and most go to slots later.
 /// Neither file would cause that second copy alone, so only the dearer of the two is charged.
 #[derive(Default)]
-pub(super) struct Twice {
+pub(super) struct DoubleWrite {
     stored: u64,
     swept: u64,
 }
 
-impl Twice {
+impl DoubleWrite {
     /// Gives the bytes to charge.
     pub fn add(&mut self, stored: u64, swept: u64) -> u64 {
         let paid = self.stored.max(self.swept);

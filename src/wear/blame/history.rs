@@ -1,4 +1,4 @@
-//! A chip's wear over time: readings that cost nothing to take, and a bounded series of them.
+//! A chip's wear over time: a reading of its counters, and a bounded series of erase counts.
 
 use std::time::Duration;
 

@@ -4,15 +4,15 @@ use std::ffi::OsString;
 
 use serde::{Deserialize, Serialize};
 
-use super::books::{Books, DEEPEST, FileOp, Holder, parts_of, payer};
 use super::place::Place;
 use super::report::{Ranking, Tally, Unsynced};
+use super::tracker::{DEEPEST, FileOp, Holder, Tracker, parts_of, payer};
 use crate::fs::{Filesystem, InodeId};
 use crate::ftl::Payer;
 
 /// Accounts of files, under any numbers that the caller chooses, and of programs.
 #[derive(Default)]
-pub struct Ledger(Books);
+pub struct Ledger(Tracker);
 
 /// Who caused the wear.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -1,4 +1,4 @@
-//! The programs' accounts, and which program is behind a call.
+//! What each program has cost the chip, and which program a calling thread belongs to.
 
 use std::fs::{self, File};
 use std::num::NonZeroUsize;

@@ -10,7 +10,7 @@ use crate::nand::Chip;
 
 const ROOT: InodeId = InodeId::ROOT;
 
-/// A filesystem whose calls go through the books, as a mount's do.
+/// A filesystem whose calls go through the tracker, as a mount's do.
 struct Mount {
     fs: Filesystem,
     blame: Blame,

@@ -1,29 +1,29 @@
-//! What a mount owes beyond the filesystem's own operations: it pins the files that the kernel
-//! knows, takes privileges away, commits as its options ask, and minds the kernel's cache.
+//! What a mount does beyond the filesystem's own operations. It keeps the files that the kernel
+//! knows from being freed, clears setuid bits, counts blame, and commits as its options ask.
+
+mod dirty_pages;
+mod late_times;
+mod xattr;
 
 use std::cell::Cell;
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use crossbeam_channel::Sender;
-use fuser::FileHandle;
 use parking_lot::RwLock;
 
 use super::caller::Caller;
-use super::late_times::LateTimes;
 use super::options::MountOptions;
 use super::prefill::Prefill;
 use super::volume::{Volume, WriteGuard};
 use super::writers::Writers;
-use crate::fs::{
-    Attr, DirEntry, FileKind, Filesystem, InodeId, SetAttr, WriteBuffer, XattrRule, acl,
-    check_xattr_name,
-};
-use crate::wear::blame::{self, Blame, FileOp, Offer};
+use crate::fs::{Attr, DirEntry, Filesystem, InodeId, SetAttr, WriteBuffer};
+use crate::wear::blame::{self, Blame, FileOp, Server};
 use crate::{Error, Result};
+pub(super) use dirty_pages::Seek;
+use late_times::LateTimes;
 
 /// What the mount's main thread waits for.
 pub(super) enum Event {
@@ -40,12 +40,6 @@ pub(super) enum Origin {
     Cache,
     /// From a caller that waits, and whether the kernel takes it for unprivileged.
     Call { unprivileged: bool },
-}
-
-#[derive(Clone, Copy)]
-pub(super) enum Seek {
-    Data,
-    Hole,
 }
 
 pub(super) struct Service {
@@ -92,7 +86,7 @@ impl Service {
     }
 
     /// Lets flashstat ask, if the image is open for writing. Any number of mounts may only read it.
-    pub fn offer_blame(self: &Arc<Self>) -> Option<Offer> {
+    pub fn serve_blame(self: &Arc<Self>) -> Option<Server> {
         let service = self.clone();
         let report = move |names| {
             let Self { blame, volume, .. } = &*service;
@@ -102,7 +96,7 @@ impl Service {
             blame.report(names, || volume.read())
         };
         let writable = self.volume.read().chip().writable();
-        writable.then(|| blame::offer(&self.image, report))
+        writable.then(|| blame::serve(&self.image, report))
     }
 
     /// Every call that changes a file passes through here.
@@ -179,34 +173,6 @@ impl Service {
         Ok(())
     }
 
-    /// Whether `st_blocks` calls a file one large hole. Under `writeback`, the kernel may know
-    /// a larger size.
-    fn seems_hollow(&self, attr: &Attr) -> bool {
-        attr.allocated == 0 && attr.kind == FileKind::File && (attr.size > 0 || self.writeback())
-    }
-
-    /// Archivers do not read a file without blocks. So one for which the kernel may hold data
-    /// shows a page, and they ask `SEEK_DATA`, which is exact.
-    fn for_kernel(&self, mut attr: Attr) -> Attr {
-        if self.seems_hollow(&attr) && self.writers.may_hold_bytes(attr.inode) {
-            attr.allocated = self.volume.page_size as u64;
-        }
-        attr
-    }
-
-    pub fn attr(&self, file: InodeId) -> Result<Attr> {
-        let attr = self.volume.read().attr(file)?;
-        Ok(self.for_kernel(attr))
-    }
-
-    /// Has the kernel ask again, if [`Self::for_kernel`] now gives another answer.
-    fn refresh_blocks(&self, file: InodeId) {
-        let attr = self.volume.read().attr(file);
-        if attr.is_ok_and(|attr| self.seems_hollow(&attr)) {
-            self.writers.expire_attr(file);
-        }
-    }
-
     /// Pins the file under the same lock that found it.
     pub fn lookup(&self, dir: InodeId, name: &OsStr) -> Result<Option<Attr>> {
         let fs = self.volume.read();
@@ -253,70 +219,12 @@ impl Service {
         })
     }
 
-    pub fn open(&self, caller: Caller, file: InodeId, flags: i32) -> FileHandle {
-        if flags & libc::O_ACCMODE != libc::O_RDONLY {
-            self.blame.note_opened(caller.thread(), file);
-        }
-        let handle = self.writers.open(file, flags, self.writeback());
-        if Writers::caches(handle) {
-            self.refresh_blocks(file);
-        }
-        handle
-    }
-
-    pub fn release(&self, file: InodeId, handle: FileHandle) {
-        self.writers.release(file, handle);
-        if Writers::caches(handle) {
-            self.set_late_time(file);
-        }
-        match Writers::caches(handle) {
-            // Then the kernel does not ask again after it has written a mapping back.
-            true if self.writeback() => self.writers.expire_attr(file),
-            true => self.refresh_blocks(file),
-            false => {}
-        }
-    }
-
-    /// Sets a file's times, if a seek has left that for later.
-    fn set_late_time(&self, file: InodeId) {
-        if !self.late_times.is_owed(file) {
-            return;
-        }
-        let mtime = Some(SystemTime::now());
-        let touch = |fs: &mut Filesystem| match self.late_times.settle(file) {
-            true => fs
-                .set_attr(
-                    file,
-                    SetAttr {
-                        mtime,
-                        ..SetAttr::default()
-                    },
-                )
-                .map(drop),
-            false => Ok(()),
-        };
-        let recorded = |fs: &mut _| self.blame.record(fs, None, FileOp::Change(file), touch);
-        if let Err(error) = self.volume.lock_writes().step(recorded) {
-            log::info!("cannot set the time of inode {}: {error}", file.0);
-        }
-        self.writers.expire_attr(file);
-    }
-
     /// The timer's work.
     pub fn tick(&self) -> Result<()> {
         for file in self.late_times.overdue() {
             self.set_late_time(file);
         }
         self.volume.tick()
-    }
-
-    /// Whether stores through a mapping must arrive before `set`, or they would change its time.
-    /// The kernel holds them back during a truncation, and under `writeback` it keeps the times.
-    pub fn stores_must_precede(&self, file: InodeId, set: &SetAttr) -> bool {
-        set.mtime.is_some()
-            && set.size.is_none()
-            && !self.writeback()
-            && self.writers.may_hold_bytes(file)
     }
 
     pub fn set_attr(
@@ -388,79 +296,6 @@ impl Service {
             Err(error) if done.get() == 0 || origin == Origin::Cache => Err(error),
             _ => Ok(done.get()),
         }
-    }
-
-    /// Seeks in what the daemon has of a file.
-    pub fn seek(&self, file: InodeId, from: u64, seek: Seek) -> Result<Option<u64>> {
-        match seek {
-            Seek::Data => self.volume.read().next_data(file, from),
-            Seek::Hole => self.volume.read().next_hole(file, from),
-        }
-    }
-
-    /// Like [`Self::seek`], but no hole counts until the kernel has handed over its bytes there.
-    /// It needs a thread of its own.
-    pub fn seek_with_kernel(&self, file: InodeId, from: u64, seek: Seek) -> Result<Option<u64>> {
-        let mut found = self.seek(file, from, seek)?;
-        loop {
-            let hole = match seek {
-                Seek::Data => from,
-                Seek::Hole => found.unwrap_or(from),
-            };
-            let data = self.seek(file, hole, Seek::Data)?;
-            let bytes = hole..data.unwrap_or(u64::MAX);
-            self.late_times
-                .during_seek(file, || self.writers.write_back(file, bytes));
-            let before = std::mem::replace(&mut found, self.seek(file, from, seek)?);
-            if found == before || matches!(seek, Seek::Data) {
-                return Ok(found);
-            }
-        }
-    }
-
-    pub fn xattr(&self, file: InodeId, name: &OsStr) -> Result<Vec<u8>> {
-        check_xattr_name(name)?;
-        self.volume
-            .read()
-            .xattr(file, name)?
-            .ok_or(Error::Posix(libc::ENODATA))
-    }
-
-    pub fn xattr_names(&self, caller: Caller, file: InodeId) -> Result<Vec<OsString>> {
-        let mut names = self.volume.read().xattr_names(file)?;
-        names.retain(|name| {
-            check_xattr_name(name).is_ok()
-                && (caller.uid == 0 || !name.as_bytes().starts_with(b"trusted."))
-        });
-        Ok(names)
-    }
-
-    /// Sets or removes an attribute, if it `exists` as asked.
-    pub fn set_xattr(
-        &self,
-        caller: Caller,
-        file: InodeId,
-        name: &OsStr,
-        value: Option<&[u8]>,
-        exists: Option<bool>,
-    ) -> Result<()> {
-        check_xattr_name(name)?;
-        let old = self.volume.read().attr(file)?;
-        if name == "security.capability" && value.is_none() {
-            caller.may_remove_capabilities(&old)?;
-        }
-        let drops_setgid = name == acl::ACCESS && caller.drops_setgid(&old);
-        self.step(caller, FileOp::Change(file), |fs| {
-            fs.set_xattr_if(
-                file,
-                name,
-                value,
-                XattrRule {
-                    exists,
-                    drops_setgid,
-                },
-            )
-        })
     }
 
     /// Opens the image of a read-only mount for writing.

@@ -10,12 +10,12 @@ use indicatif::ProgressBar;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 
-pub struct Watch {
+pub struct Progress {
     bar: ProgressBar,
     interrupted: Arc<AtomicBool>,
 }
 
-impl Watch {
+impl Progress {
     pub fn new(label: &str) -> Self {
         let interrupted = Arc::<AtomicBool>::default();
         for signal in [SIGINT, SIGTERM] {
@@ -30,7 +30,7 @@ impl Watch {
     }
 }
 
-impl Observer for Watch {
+impl Observer for Progress {
     fn progress(&mut self, done: u64, total: u64) -> Result<()> {
         if self.interrupted.load(Relaxed) {
             return Err(Error::Invalid("interrupted".into()));

@@ -1,5 +1,7 @@
-//! What a mount notes around each change. The FTL says later what the change cost on the chip,
-//! under the payer that was named here: a file and a program in one number.
+//! Notes, around each call of a mount, which file and program make the change.
+//!
+//! The two are joined in one number, the payer, which travels with the changed pages. The FTL
+//! later reports how many bytes of flash each payer has used.
 
 use std::ffi::OsStr;
 use std::ops::Deref;
@@ -55,11 +57,11 @@ pub struct Blame {
     started: (Instant, SystemTime),
     odometer_at_start: Odometer,
     history: Mutex<History>,
-    books: Option<Mutex<Books>>,
+    tracker: Option<Mutex<Tracker>>,
 }
 
 #[derive(Default)]
-pub(super) struct Books {
+pub(super) struct Tracker {
     pub files: Files,
     pub programs: Programs,
     pub latest: Option<InodeId>,
@@ -93,7 +95,7 @@ pub(super) fn parts_of(Payer(payer): Payer) -> (InodeId, ProgramId) {
     (InodeId(payer >> PROGRAM_BITS), ProgramId(payer as u16))
 }
 
-impl Books {
+impl Tracker {
     pub fn rankings(&self) -> (Rankings, FxHashSet<InodeId>) {
         self.files.rankings(&self.programs)
     }
@@ -106,11 +108,11 @@ impl Books {
     pub fn collect(&mut self, fs: &mut Filesystem) {
         for (Charge { payer, asker }, bytes) in fs.cache_mut().take_costs() {
             let (file, program) = parts_of(payer);
-            let twice = &mut self.files.open(file).about.twice;
+            let double_write = &mut self.files.open(file).about.double_write;
             let flash_bytes = match asker {
-                None => twice.add(bytes, 0),
+                None => double_write.add(bytes, 0),
                 Some(asker) if asker != Payer::default() && parts_of(asker).0 != file => {
-                    twice.add(0, bytes)
+                    double_write.add(0, bytes)
                 }
                 Some(_) => bytes,
             };
@@ -215,7 +217,7 @@ impl Blame {
             started: (Instant::now(), SystemTime::now()),
             odometer_at_start: Odometer::read(chip),
             history: Mutex::default(),
-            books: accounts.then(Mutex::default),
+            tracker: accounts.then(Mutex::default),
         }
     }
 
@@ -258,7 +260,7 @@ impl Blame {
     ) -> Result<T> {
         let age = self.started.0.elapsed();
         self.history.lock().note(age, || self.erases(fs.chip()));
-        let Some(mut books) = self.books.as_ref().map(Mutex::lock) else {
+        let Some(mut tracker) = self.tracker.as_ref().map(Mutex::lock) else {
             return call(fs);
         };
         let holder = |(dir, name): Name<'_>| fs.lookup(dir, name).ok().map(Holder::from);
@@ -271,46 +273,48 @@ impl Blame {
             FileOp::Create(_) => Some(fs.next_inode()),
             FileOp::Remove(_) => lost.map(|lost| lost.inode),
             FileOp::Rename { from, .. } => holder(from).map(|moved| moved.inode),
-            FileOp::SyncDir(dir) => books.latest.or(Some(dir)),
+            FileOp::SyncDir(dir) => tracker.latest.or(Some(dir)),
         };
         // Then the call fails.
         let Some(file) = file else { return call(fs) };
         let program = match thread {
-            Some(thread) => books.programs.identify(thread, age),
-            None => books.files.open(file).about.writer,
+            Some(thread) => tracker.programs.identify(thread, age),
+            None => tracker.files.open(file).about.writer,
         };
         fs.cache_mut().set_payer(payer(file, program));
         let done = call(fs)?;
-        books.note(op, file, program, lost, bytes(&done));
-        books.calls += 1;
-        if books.calls.is_multiple_of(COLLECTION) {
-            books.collect(fs);
+        tracker.note(op, file, program, lost, bytes(&done));
+        tracker.calls += 1;
+        if tracker.calls.is_multiple_of(COLLECTION) {
+            tracker.collect(fs);
         }
         Ok(done)
     }
 
     /// A file that is open for writing may be changed through the kernel's cache.
     pub fn note_opened(&self, thread: Thread, file: InodeId) {
-        if let Some((books, thread)) = self.books.as_ref().zip(thread) {
-            let mut books = books.lock();
-            let program = books.programs.identify(thread, self.started.0.elapsed());
-            books.files.open(file).about.writer = program;
+        if let Some((tracker, thread)) = self.tracker.as_ref().zip(thread) {
+            let mut tracker = tracker.lock();
+            let program = tracker.programs.identify(thread, self.started.0.elapsed());
+            tracker.files.open(file).about.writer = program;
         }
     }
 
     /// Brings the costs up to date, for a report.
     pub fn collect(&self, fs: &mut Filesystem) {
-        self.books.iter().for_each(|books| books.lock().collect(fs));
+        self.tracker
+            .iter()
+            .for_each(|tracker| tracker.lock().collect(fs));
     }
 
     /// `fs` lends the filesystem, for a short while at a time.
     pub fn report<F: Deref<Target = Filesystem>>(&self, names: bool, fs: impl Fn() -> F) -> Report {
-        let books = self.books.as_ref();
-        let shown = books.filter(|_| names);
-        let ranked = shown.map(|books| rank_files(books, &fs));
+        let tracker = self.tracker.as_ref();
+        let shown = tracker.filter(|_| names);
+        let ranked = shown.map(|tracker| rank_files(tracker, &fs));
         let (files, folders) = ranked.map(|it| (it.files, it.folders)).unzip();
-        let programs = shown.map(|books| books.lock().programs.ranking());
-        let unsynced = books.map(|books| books.lock().unsynced);
+        let programs = shown.map(|tracker| tracker.lock().programs.ranking());
+        let unsynced = tracker.map(|tracker| tracker.lock().unsynced);
         let (erases, age) = (self.erases(fs().chip()), self.started.0.elapsed());
         let session = Session {
             started_ms: clock_ms(self.started.1),
@@ -329,16 +333,19 @@ impl Blame {
 }
 
 /// Each round finds the names of one more level. Writers go on meanwhile.
-fn rank_files<F: Deref<Target = Filesystem>>(books: &Mutex<Books>, fs: impl Fn() -> F) -> Rankings {
+fn rank_files<F: Deref<Target = Filesystem>>(
+    tracker: &Mutex<Tracker>,
+    fs: impl Fn() -> F,
+) -> Rankings {
     for _ in 0..DEEPEST {
-        let (ranking, lacking) = books.lock().rankings();
+        let (ranking, lacking) = tracker.lock().rankings();
         if lacking.is_empty() {
             return ranking;
         }
         let found = place::search(lacking, &fs);
-        if !books.lock().files.learn(found) {
+        if !tracker.lock().files.learn(found) {
             break;
         }
     }
-    books.lock().rankings().0
+    tracker.lock().rankings().0
 }
