@@ -1,6 +1,6 @@
 //! Makes an image of a folder.
 //!
-//! A rehearsal on a chip in memory comes first. It takes the same pages as the real run and
+//! A dry run on a chip in memory comes first. It takes the same pages as the real run and
 //! copies no data, so it tells quickly, and for sure, whether a size is enough. Where the capacity
 //! counts on compression, only a run with the data can tell.
 
@@ -67,7 +67,7 @@ pub fn pack(
         observer,
     };
     if let Some(plan) = plan
-        && (overcommitted(&plan) || packer.rehearse(&plan)?.is_some())
+        && (overcommitted(&plan) || packer.dry_run(&plan)?.is_some())
     {
         let (new, chip) =
             NewImage::create(image, plan.spec.clone(), options.sparse, options.force)?;
@@ -77,12 +77,12 @@ pub fn pack(
             return Ok((plan, tree.files.len()));
         }
     }
-    let rehearse = &mut |plan: &Plan| packer.rehearse(plan);
+    let dry_run = &mut |plan: &Plan| packer.dry_run(plan);
     let search = Search {
         options,
         largest,
         data_bytes: tree.data_bytes(),
-        rehearse,
+        dry_run,
     };
     Err(Error::Invalid(search.advice(&printable(dir.as_os_str()))?))
 }
@@ -103,7 +103,7 @@ fn pack_on_device(
         epoch,
         observer,
     };
-    if overcommitted(&target.plan) || packer.rehearse(&target.plan)?.is_some() {
+    if overcommitted(&target.plan) || packer.dry_run(&target.plan)?.is_some() {
         let (chip, plan) = target.wipe()?;
         if let Some(fs) = packer.fill_if_it_fits(chip, &plan, true)? {
             return fs.close().map(|()| (plan, tree.files.len()));
@@ -130,7 +130,7 @@ struct Packer<'a> {
 
 impl Packer<'_> {
     /// The bytes that the tree takes under this plan, before compression, if it fits.
-    fn rehearse(&mut self, plan: &Plan) -> Result<Option<u64>> {
+    fn dry_run(&mut self, plan: &Plan) -> Result<Option<u64>> {
         let with_data = overcommitted(plan);
         let chip = match with_data {
             true => self.scratch_chip(plan)?,

@@ -26,7 +26,7 @@ pub(super) struct Search<'a> {
     pub largest: u64,
     pub data_bytes: u64,
     /// The bytes that the tree takes under a plan, before compression, if it fits.
-    pub rehearse: &'a mut dyn FnMut(&Plan) -> Result<Option<u64>>,
+    pub dry_run: &'a mut dyn FnMut(&Plan) -> Result<Option<u64>>,
 }
 
 impl Search<'_> {
@@ -71,7 +71,7 @@ impl Search<'_> {
 
     fn fits(&mut self, size: u64, offer: Option<u64>) -> Result<bool> {
         let plan = self.plan(size, offer);
-        plan.map_or(Ok(false), |plan| Ok((self.rehearse)(&plan)?.is_some()))
+        plan.map_or(Ok(false), |plan| Ok((self.dry_run)(&plan)?.is_some()))
     }
 
     /// The smallest chip of whole MiB, above `above` MiB, that backs `bytes` of files.
@@ -98,7 +98,7 @@ impl Search<'_> {
                 Some((_, plan)) => (plan, false),
                 None => (self.plan(self.largest, None)?, true),
             };
-            match (self.rehearse)(&plan)? {
+            match (self.dry_run)(&plan)? {
                 None if !last => bytes = offered(&plan),
                 taken => return Ok(taken),
             }
@@ -118,7 +118,7 @@ impl Search<'_> {
     fn size_that_backs(&mut self, taken: u64) -> Result<Option<u64>> {
         let mut above = self.options.size / MIB;
         while let Some((mib, plan)) = self.smallest(above, taken) {
-            if (self.rehearse)(&plan)?.is_some() {
+            if (self.dry_run)(&plan)?.is_some() {
                 return Ok(Some(mib));
             }
             above = mib + mib / 256;

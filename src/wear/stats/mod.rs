@@ -353,10 +353,13 @@ impl Snapshot {
         self.erase_amplification = ratio(erases * block, written);
         let slot_erases = self.slots.cycles as f64 * f64::from(self.reused_slots().unwrap_or(0));
         self.slot_writes_per_erase = ratio(self.slots.cycle_writes as f64, slot_erases);
-        let packing = &mut self.compression;
-        packing.ratio = match packing.name.is_some() && !packing.is_on() {
+        let compression = &mut self.compression;
+        compression.ratio = match compression.name.is_some() && !compression.is_on() {
             true => Some(1.0),
-            false => ratio(packing.offered_bytes as f64, packing.packed_bytes as f64),
+            false => ratio(
+                compression.offered_bytes as f64,
+                compression.packed_bytes as f64,
+            ),
         };
         self.wear = Wear::of(&self.blocks);
         self.life.project(written, erases);
