@@ -15,8 +15,9 @@ use crate::bytes::{Reader, put_varint};
 /// A read decompresses its whole run, and damage loses it, so runs are short.
 pub const RUN_BYTES: usize = 32 << 10;
 
-/// At this level zstd tries every seventh place, and no Huffman code, which noise would not repay.
-const HASTY_LEVEL: i32 = -6;
+/// It finds the repeats that level 1 does, and tries no Huffman code, which noise would not repay.
+/// That saves a third of the time. Lower levels miss repeats: -3 cost a table of random blobs 12%.
+const NOISE_LEVEL: i32 = -1;
 
 thread_local! {
     /// A context, and buffers for its input and output.
@@ -52,7 +53,7 @@ impl PlainRun {
             frame.clear();
             frame.reserve(compress_bound(plain.len()));
             let level = match level == 1 && is_padded_noise(plain) {
-                true => HASTY_LEVEL,
+                true => NOISE_LEVEL,
                 false => level.into(),
             };
             let len = context.compress(frame, plain, level).ok()?;

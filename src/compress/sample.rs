@@ -23,7 +23,7 @@ pub fn looks_compressible(page: &[u8]) -> bool {
 }
 
 /// Whether `bytes` are random but for stretches of one value, as padded records of encrypted or
-/// compressed data are. Only those stretches can be saved, and a hasty search finds them.
+/// compressed data are. Only repeats can be saved there.
 pub(super) fn is_padded_noise(bytes: &[u8]) -> bool {
     const PLACES: usize = 128;
     const WORDS: usize = 32;
