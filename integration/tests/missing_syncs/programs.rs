@@ -198,6 +198,38 @@ fn a_write_over_several_sectors_is_found_torn() {
 }
 
 #[test]
+fn a_file_that_is_missing_for_a_moment_is_found() {
+    let scratch = scene("test -s state");
+    for aside in ["rm state", "mv state state.old"] {
+        let report = test(
+            &scratch,
+            "",
+            &format!("echo new > tmp; sync tmp; {aside}; mv tmp state; sync ."),
+        );
+        let [[path, _, advice]] = findings(&report)[..] else {
+            panic!("{report:#}")
+        };
+        assert!(
+            path == "state" && advice.starts_with("leave the old file"),
+            "{report:#}"
+        );
+    }
+}
+
+#[test]
+fn a_mode_that_is_set_after_the_sync_can_be_lost() {
+    let scratch = scene("[ ! -e run ] || [ -x run ]");
+    let report = test(
+        &scratch,
+        "",
+        "echo : > tmp; sync tmp; chmod +x tmp; mv tmp run",
+    );
+    let cause = "the rename of tmp to run can outlive the change to the attributes of tmp";
+    assert_eq!(findings(&report)[0][1], cause);
+    passes(&scratch, "echo : > tmp; chmod +x tmp; sync tmp; mv tmp run");
+}
+
+#[test]
 fn sqlite_loses_a_committed_row_only_with_a_rollback_journal_below_extra() {
     let scratch = scene(
         r#"[ "$(sqlite3 db 'pragma integrity_check')" = ok ]

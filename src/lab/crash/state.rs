@@ -7,6 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
 
+use rangemap::RangeSet;
+
 use super::history::{Change, EffectId, History};
 use crate::lab::recording::{Content, FileId, PAGE, Tree};
 use crate::{Error, Result};
@@ -29,31 +31,6 @@ impl State {
 
     pub(super) fn dropped(&self) -> impl Iterator<Item = EffectId> {
         self.dropped.iter().cloned().flatten().map(EffectId)
-    }
-}
-
-/// Sorted ranges that do not touch.
-struct Ranges(Vec<Range<u64>>);
-
-impl Ranges {
-    fn new(ranges: impl Iterator<Item = Range<u64>>) -> Self {
-        let mut ranges: Vec<_> = ranges.collect();
-        ranges.sort_unstable_by_key(|range| range.start);
-        ranges.dedup_by(|next, last| {
-            let touches = next.start <= last.end;
-            last.end = if touches {
-                last.end.max(next.end)
-            } else {
-                last.end
-            };
-            touches
-        });
-        Self(ranges)
-    }
-
-    fn overlaps(&self, range: &Range<u64>) -> bool {
-        let next = self.0.partition_point(|own| own.end <= range.start);
-        self.0.get(next).is_some_and(|own| own.start < range.end)
     }
 }
 
@@ -109,7 +86,8 @@ impl History {
             Change::Truncate(size) => Some(pages(&(*size..u64::MAX))),
             _ => None,
         });
-        let (changed, first) = (Ranges::new(changed), self.effect(lost[0]).step);
+        let changed: RangeSet<u64> = changed.collect();
+        let first = self.effect(lost[0]).step;
         let mut node = self.trees[first]
             .node(file)
             .expect("it was there to change")
@@ -161,7 +139,6 @@ impl History {
         (whole.perm, whole.uid, whole.gid) = (node.perm, node.uid, node.gid);
         (whole.xattrs, whole.mtime) = (node.xattrs, time);
         changed
-            .0
             .into_iter()
             .for_each(|pages| whole.content.take_pages(&node.content, pages));
         whole.content.resize(size)

@@ -96,6 +96,12 @@ impl History {
     fn subject(&self, cause: Cause) -> usize {
         match cause {
             Cause::Unfinished { first, last } if self.steps[first].action == Action::Print => last,
+            // A file is moved aside, and another is to take its name.
+            Cause::Unfinished { first, last }
+                if self.steps[first].from.as_ref() == Some(&self.steps[last].path) =>
+            {
+                last
+            }
             Cause::Unfinished { first: step, .. }
             | Cause::Torn(step)
             | Cause::Lost { step, .. } => step,

@@ -7,19 +7,20 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner,
-    OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty,
-    ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    AccessFlags, BsdFileFlags, FileHandle, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
+    Request, TimeOrNow, WriteFlags,
 };
 use nix::errno::Errno;
 
 use super::dispatch::{Calls, send};
 use super::handles::{Handles, READING};
 use super::shown::{Change, TREE};
-use crate::FileKind;
 use crate::fuse::convert::{self, TTL, file_attr};
 use crate::lab::recording::recorder::{Stores, caller};
 use crate::lab::recording::{AllocateMode, Attributes, Call, FileId, MAX_BYTES, NewNode, SyncKind};
+use crate::{Attr, FileKind};
 
 /// The kernel has applied the umask to `mode`.
 fn new_node(kind: FileKind, mode: u32, Owner { uid, gid }: Owner) -> NewNode {
@@ -115,6 +116,14 @@ impl fuser::Filesystem for Calls {
             };
             send!(reply, set_all(), |attr| reply.attr(&TTL, &file_attr(&attr)))
         });
+    }
+
+    /// The kernel asks only where it checks no permissions itself. The answer is the one for root.
+    fn access(&self, _: &Request, inode: INodeNo, wanted: AccessFlags, reply: ReplyEmpty) {
+        let attr = self.shared.shown.lock().attr(inode);
+        let runs = |attr: Attr| attr.kind == FileKind::Directory || attr.perm & 0o111 != 0;
+        let allowed = attr.map(|attr| runs(attr) || !wanted.contains(AccessFlags::X_OK));
+        send!(reply, allowed?.then_some(()).ok_or(Errno::EACCES))
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
