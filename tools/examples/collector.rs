@@ -67,9 +67,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     CHOICES.store(0, Relaxed);
     let mount = lab::mount(&image, &dir, "gc=frequent")?;
     let file = fs::File::create(dir.join("pages"))?;
-    for step in 0..8000_u64 {
-        // The squares modulo a prime scatter the writes over 10 MiB.
-        file.write_all_at(&[step as u8 | 1; 4096], step * step % 2557 * 4096)?;
+    let mut random = 1_u64;
+    for step in 0..8000 {
+        // Lehmer's generator scatters the writes over 10 MiB.
+        random = random * 48_271 % 0x7fff_ffff;
+        file.write_all_at(&[step as u8 | 1; 4096], random % 2560 * 4096)?;
         if step % 50 == 0 {
             file.sync_data()?;
         }
