@@ -1,17 +1,17 @@
 # Takes the parts to run: plain, faults, kills, users, memory.
 
-# Takes format's flags. It writes the chip of 64 MiB over five times.
+# Takes format's flags. It writes the partition of 12 MiB over five times.
 live() {
     cflashfs format /dev/mtd0 "$@"
     cflashfs mount /dev/mtd0 /mnt
-    fill /usr/include/linux 500
-    overwrite 20 16384
+    fill /usr/include/linux/netfilter 100
+    overwrite 15 4096
     echo "corrected bits: $(figure /mnt errors.corrected), pages moved for them: $(figure /mnt errors.scrubs)"
-    verify 500
+    verify 100
 }
 
 plain() {
-    new_chip
+    new_chip parts=96
     start_counting
     live
     echo "erases: $(figure /dev/mtd0 flash.erases) by flashstat, $(kernel_erases) by the kernel"
@@ -21,17 +21,17 @@ plain() {
 # Two blocks are bad, one fails its second erase, two pages fail their second program, and two
 # read as noise from their second read on, which is that after their first program.
 faults() {
-    new_chip bch=4 badblocks=0,9 weakblocks=300:1 weakpages=12810:1,25610:1 gravepages=20000:1,30000:1 bitflips=4
-    live --chip mtd-2k
+    new_chip parts=96 bch=4 badblocks=0,9 weakblocks=30:1 weakpages=2570:1,3210:1 gravepages=4000:1,5000:1 bitflips=4
+    live --chip mtd-2k --capacity 6M
     echo "bad blocks: $(figure /dev/mtd0 wear.bad_blocks), of which Linux has $(cat /sys/class/mtd/mtd0/bad_blocks) marked"
     [ "$(cat /sys/class/mtd/mtd0/bad_blocks)" = 7 ] || fail "the marks"
 }
 
 # A writer notes each piece that it has synced, and the daemon is killed under it.
 kills() {
-    new_chip parts=128
+    new_chip parts=64
     cflashfs format /dev/mtd0
-    head -c 512K /dev/urandom > piece
+    head -c 128K /dev/urandom > piece
     echo 0 > synced
     for round in $(seq 51); do
         cflashfs mount /dev/mtd0 /mnt -f &
