@@ -83,7 +83,7 @@ impl Media {
     }
 
     /// Retires the block that failed, if that is what went wrong, and gives `None`.
-    pub fn survive<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
+    pub fn retire_on_failure<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
         match result {
             Err(Error::Chip(ChipError::Failed(block) | ChipError::FactoryBad(block))) => {
                 log::info!("block {} failed and is retired", block.0);
@@ -115,7 +115,7 @@ impl Media {
     }
 
     /// Retires a block that carries the mark, which a failure that no commit recorded has left.
-    pub fn heed_mark(&mut self, block: BlockId) -> Result<bool> {
+    pub fn retire_if_marked(&mut self, block: BlockId) -> Result<bool> {
         let marked = !matches!(self.marking, Marking::Never) && self.chip.is_marked_bad(block)?;
         if marked {
             self.pool.retire(block);
@@ -128,11 +128,11 @@ impl Media {
         if self.pool.is_blank(block) {
             return Ok(true);
         }
-        if self.pool.is_bad(block) || self.heed_mark(block)? {
+        if self.pool.is_bad(block) || self.retire_if_marked(block)? {
             return Ok(false);
         }
         let erased = self.chip.erase(block);
-        if self.survive(erased)?.is_none() {
+        if self.retire_on_failure(erased)?.is_none() {
             return Ok(false);
         }
         self.pool.note_erased(block);
@@ -172,7 +172,7 @@ impl Media {
         if let Some(tag) = cells.and_then(|cells| slots.detached_tag(cells)) {
             self.tags.set(self.pool.id(at), tag);
         }
-        let done = self.survive(result)?.is_some();
+        let done = self.retire_on_failure(result)?.is_some();
         if done && cells.is_some() {
             self.pool.set(at, Slot::Live);
         }

@@ -7,7 +7,7 @@ use crate::ftl::bill::Bill;
 use crate::ftl::blocks::media::Media;
 use crate::ftl::blocks::pool::{Pool, Shape};
 use crate::ftl::commit::journal::{Found, Journal, Recovered, recover};
-use crate::ftl::commit::state::{BLANK_LIMIT, Leftovers, Present, State, with_wear};
+use crate::ftl::commit::state::{BLANK_LIMIT, LiveState, State, UnmountState, with_wear};
 use crate::ftl::format::label::{Format, Label, head_stride};
 use crate::ftl::format::layout::SUCCESSORS;
 use crate::ftl::format::plan::Plan;
@@ -78,7 +78,7 @@ pub(crate) struct Durable {
     pub warnings: Vec<Damage>,
     journal: Journal,
     /// With the blocks whose stale slots may be used again.
-    leftovers: (Leftovers, Vec<BlockId>),
+    unmount_state: (UnmountState, Vec<BlockId>),
     health: Health,
     /// Failures have left no room to go on, although enough blocks may seem good.
     exhausted: bool,
@@ -191,7 +191,10 @@ impl Durable {
             .zip(&state.wear)
             .filter(|(_, wear)| wear.reusable);
         Ok(Self {
-            leftovers: (state.leftovers, reusable.map(|(block, _)| block).collect()),
+            unmount_state: (
+                state.unmount_state,
+                reusable.map(|(block, _)| block).collect(),
+            ),
             storage: Storage {
                 media: Media::new(chip, pool, codes, state.tags, label.recipe),
                 table: state.table,
@@ -219,7 +222,7 @@ impl Durable {
             let Some(block) = media.pool.free_blocks().nth(good) else {
                 break;
             };
-            good += usize::from(!media.heed_mark(block)?);
+            good += usize::from(!media.retire_if_marked(block)?);
         }
         self.exhausted |= good == 0 && media.pool.failed() > 0;
         Ok(())
@@ -287,7 +290,7 @@ impl Durable {
     /// Runs a step of the journal, after whose failure nobody knows what is durable.
     fn guarded<T>(
         &mut self,
-        step: impl FnOnce(&mut Journal, &mut Media, &Present<'_>) -> Result<T>,
+        step: impl FnOnce(&mut Journal, &mut Media, &LiveState<'_>) -> Result<T>,
     ) -> Result<T> {
         let Storage {
             media,
@@ -303,7 +306,7 @@ impl Durable {
         let result = step(
             &mut self.journal,
             media,
-            &Present {
+            &LiveState {
                 table,
                 ledger,
                 worn_out,
@@ -330,19 +333,19 @@ impl Durable {
         if self.journal.has_begun() {
             return Ok(());
         }
-        let (leftovers, reusable) = std::mem::take(&mut self.leftovers);
-        if !self.guarded(|journal, media, present| journal.begin(media, present))? {
+        let (unmount_state, reusable) = std::mem::take(&mut self.unmount_state);
+        if !self.guarded(|journal, media, live| journal.begin(media, live))? {
             return Ok(());
         }
         let Storage { media, mapper, .. } = &mut self.storage;
         for block in reusable {
             media.pool.trust_reusable(block);
         }
-        for (stream, slot) in leftovers.open {
+        for (stream, slot) in unmount_state.open {
             let at: SlotAddr = media.pool.addr(slot);
             mapper.cursors().resume(media, stream, at)?;
         }
-        for block in leftovers.blank {
+        for block in unmount_state.blank {
             if media.pool.is_free(block) && media.is_blank_from(block, 0)? {
                 media.pool.trust_blank(block);
             }
@@ -366,13 +369,13 @@ impl Durable {
         let given_up = mapper.cursors().protect(media) * media.page_size();
         media.tags.log_new(log);
         let (records, mut exhausted) = (with_wear(std::mem::take(log), &mut media.pool), false);
-        let cost = self.guarded(|journal, media, present| {
-            if present.table.patches.len() > MAX_PAGES {
+        let cost = self.guarded(|journal, media, live| {
+            if live.table.patches.len() > MAX_PAGES {
                 return Err(Error::Posix(libc::ENOSPC));
             }
             // The host writes pages back in any order, and the slots must be there before the record.
             media.flush_slots()?;
-            journal.commit(media, &records, present, |pool| {
+            journal.commit(media, &records, live, |pool| {
                 let mut log = Log::default();
                 exhausted = pool.failed() > 0;
                 if exhausted {
@@ -414,7 +417,7 @@ impl Durable {
         let overgrown =
             self.journal.is_overgrown(balance.for_journal()) && !balance.lacks_reserve();
         if overgrown {
-            self.guarded(|journal, media, present| journal.checkpoint(media, present))?;
+            self.guarded(|journal, media, live| journal.checkpoint(media, live))?;
         }
         Ok(overgrown)
     }
@@ -439,8 +442,8 @@ impl Durable {
         }
         let learnt = self.storage.mapper.learnt();
         let open: Vec<_> = self.storage.mapper.cursors().iter().collect();
-        self.guarded(|journal, media, present| {
-            journal.close(media, present, |stamp, pool| {
+        self.guarded(|journal, media, live| {
+            journal.close(media, live, |stamp, pool| {
                 let mut log = Log::default();
                 log.push(&Record::Closed);
                 log.push(&Record::Stamp(stamp));

@@ -15,7 +15,7 @@ use crate::slot::Recipe;
 
 /// What an unmount knew, and a cut would have made unsure.
 #[derive(Default)]
-pub(crate) struct Leftovers {
+pub(crate) struct UnmountState {
     pub blank: Vec<BlockId>,
     /// Each stream's next slot.
     pub open: Vec<(u8, SlotId)>,
@@ -32,7 +32,7 @@ pub(crate) struct State {
     pub ages: Vec<Age>,
     pub learnt: Option<Learnt>,
     pub worn_out: bool,
-    pub leftovers: Leftovers,
+    pub unmount_state: UnmountState,
     closed: bool,
     stamp: Option<Stamp>,
     pub tags: Tags,
@@ -55,7 +55,7 @@ impl State {
             ages: vec![Age::default(); label.blocks as usize],
             learnt: None,
             worn_out: false,
-            leftovers: Leftovers::default(),
+            unmount_state: UnmountState::default(),
             closed: false,
             stamp: None,
             tags: match label.recipe {
@@ -137,7 +137,7 @@ impl Sink for State {
 
     fn apply(&mut self, records: &[u8]) -> Result<(), Damage> {
         if !records.is_empty() {
-            (self.closed, self.leftovers) = (false, Leftovers::default());
+            (self.closed, self.unmount_state) = (false, UnmountState::default());
         }
         let mut records = Records::new(records, self.bounds);
         if let Some(relocation) = self.relocation.clone() {
@@ -147,7 +147,7 @@ impl Sink for State {
             }
         }
         while let Some(record) = records.next()? {
-            let Leftovers { blank, open } = &mut self.leftovers;
+            let UnmountState { blank, open } = &mut self.unmount_state;
             match record {
                 Record::Block(block, wear) => self.wear[block.index()] = wear,
                 Record::Age(block, age) => self.ages[block.index()] = age,
@@ -175,13 +175,13 @@ impl Sink for State {
 }
 
 /// The state of a mount, for the journal to take checkpoints of.
-pub(crate) struct Present<'a> {
+pub(crate) struct LiveState<'a> {
     pub table: &'a Table,
     pub ledger: &'a Ledger,
     pub worn_out: bool,
 }
 
-impl Source for Present<'_> {
+impl Source for LiveState<'_> {
     fn snapshot(&self, media: &Media) -> Vec<u8> {
         let (mut log, pool) = (Log::default(), &media.pool);
         media.tags.snapshot(self.table, &mut log);

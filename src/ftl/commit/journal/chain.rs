@@ -130,7 +130,7 @@ impl Chain {
             return Ok(false);
         };
         let programmed = media.chip.invalidate(at, 0);
-        let programmed = media.survive(programmed)?;
+        let programmed = media.retire_on_failure(programmed)?;
         self.ends_at(at.page + 1);
         Ok(programmed.is_some() && media.is_blank_from(at.block, self.page)?)
     }
@@ -291,7 +291,7 @@ impl Chain {
                 encoding
                     .frames
                     .program(&mut *media.chip, block.page(page), self.frame, &batch);
-            if media.survive(programmed)?.is_none() {
+            if media.retire_on_failure(programmed)?.is_none() {
                 return Ok(None);
             }
             self.frame = (self.frame + batch.len()) % per_page;

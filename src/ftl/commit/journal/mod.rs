@@ -291,7 +291,7 @@ impl Journal {
                 label,
             }
             .write(&mut *media.chip);
-            if media.survive(written)?.is_none() {
+            if media.retire_on_failure(written)?.is_none() {
                 continue;
             }
             let (mut chain, bad) = (

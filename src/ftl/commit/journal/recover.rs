@@ -44,7 +44,7 @@ pub struct Recovered<S> {
 }
 
 /// A journal that repeats another's state.
-struct Copy<'a> {
+struct JournalCopy<'a> {
     head: &'a Head,
     chain: Chain,
     stamp: Option<Stamp>,
@@ -108,13 +108,13 @@ fn search<S: Sink>(
         if found.chain.commits == 0 {
             aborted.push((head.block, head.epoch));
         } else if is_copy {
-            copy = Some(Copy::new(chip, head, found)?);
+            copy = Some(JournalCopy::new(chip, head, found)?);
         } else {
             if let Some(older) = heads
                 .get(n + 1)
                 .filter(|_| head.copy && !found.damage.is_empty())
             {
-                copy = Some(Copy::new(chip, older, replay(older)?)?);
+                copy = Some(JournalCopy::new(chip, older, replay(older)?)?);
             }
             main = Some((head, found));
             break;
@@ -191,7 +191,7 @@ fn search<S: Sink>(
     Ok(Some((recovered, sure)))
 }
 
-impl<'a> Copy<'a> {
+impl<'a> JournalCopy<'a> {
     fn new<S: Sink>(chip: &dyn Device, head: &'a Head, found: Replay<S>) -> Result<Self> {
         Ok(Self {
             head,

@@ -32,7 +32,7 @@ fn is_invalid(media: &Media, at: PageAddr) -> Result<bool> {
 /// A block that fails here is retired, and the checkpoint that follows leaves it behind.
 fn invalidate(media: &mut Media, at: PageAddr, offset: usize) -> Result<()> {
     let done = media.chip.invalidate(at, offset);
-    media.survive(done).map(drop)
+    media.retire_on_failure(done).map(drop)
 }
 
 impl Tail {
@@ -51,7 +51,7 @@ impl Tail {
         let next = self.later_pages(media).first().copied();
         if next.map_or(Ok(true), |next| media.chip.is_blank(next))? {
             let done = media.chip.reprogram(at, Span { offset: 0, cells });
-            media.survive(done)?;
+            media.retire_on_failure(done)?;
         }
         if !is_zero(&media.chip.read(at)?[cells.len()..media.page_size()]) {
             invalidate(media, at, cells.len())?;
