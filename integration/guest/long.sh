@@ -23,8 +23,8 @@ plain() {
 faults() {
     new_chip parts=96 bch=4 badblocks=0,9 weakblocks=30:1 weakpages=2570:1,3210:1 gravepages=4000:1,5000:1 bitflips=4
     live --chip mtd-2k --capacity 6M
-    echo "bad blocks: $(figure /dev/mtd0 wear.bad_blocks), of which Linux has $(cat /sys/class/mtd/mtd0/bad_blocks) marked"
-    [ "$(cat /sys/class/mtd/mtd0/bad_blocks)" = 7 ] || fail "the marks"
+    [ "$(figure /dev/mtd0 wear.bad_blocks)" = 7 ] || fail "the bad blocks"
+    [ "$(nanddump -q --bb=skipbad /dev/mtd0 | wc -c)" = $(((96 - 7) * 131072)) ] || fail "the marks"
 }
 
 # A writer notes each piece that it has synced, and the daemon is killed under it.

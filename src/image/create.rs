@@ -133,7 +133,7 @@ impl NewImage {
         let host = nix::sys::statvfs::statvfs(folder).map_err(Error::host(folder))?;
         let (needed, free) = (
             spec.image_bytes() as u64,
-            host.blocks_available().saturating_mul(host.fragment_size()),
+            (host.blocks_available() as u64).saturating_mul(host.fragment_size() as u64),
         );
         if !sparse && host.blocks() > 0 && needed > free {
             let (needed, free) = (format_size(needed), format_size(free));

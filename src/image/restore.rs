@@ -74,7 +74,9 @@ impl Refusals {
 
 fn time_spec(time: SystemTime) -> TimeSpec {
     let (seconds, nanos) = split_time(time);
-    TimeSpec::new(seconds, nanos.into())
+    // A 32-bit host has no times past 2038.
+    let seconds = i128::from(seconds).clamp(libc::time_t::MIN.into(), libc::time_t::MAX.into());
+    TimeSpec::new(seconds as _, nanos as _)
 }
 
 impl Made<'_> {

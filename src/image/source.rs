@@ -11,7 +11,7 @@ use std::time::SystemTime;
 
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, readlinkat};
-use nix::unistd::{Whence, lseek};
+use nix::unistd::{Whence, lseek64};
 use rustc_hash::FxHashMap;
 
 use super::cursor::{Cursor, HostId, host_id};
@@ -218,8 +218,8 @@ fn check_servable(name: &OsStr, stat: &Metadata, source: &Source) -> io::Result<
 fn data_runs(file: &File, size: u64) -> io::Result<Vec<Range<u64>>> {
     let (mut runs, mut offset) = (Vec::new(), 0);
     while offset < size {
-        let run = match lseek(file, offset as i64, Whence::SeekData) {
-            Ok(start) => start as u64..lseek(file, start, Whence::SeekHole)? as u64,
+        let run = match lseek64(file, offset as i64, Whence::SeekData) {
+            Ok(start) => start as u64..lseek64(file, start, Whence::SeekHole)? as u64,
             Err(Errno::ENXIO) => break,
             // The host cannot tell holes from data.
             Err(Errno::EINVAL) => offset..size,

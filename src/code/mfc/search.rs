@@ -26,6 +26,7 @@ pub enum Search {
 impl Search {
     /// Those that this processor can run, slowest first.
     pub fn available() -> Vec<Self> {
+        #[cfg_attr(not(target_arch = "x86_64"), expect(unused_mut))]
         let mut all = vec![Self::Scalar, Self::Portable];
         #[cfg(target_arch = "x86_64")]
         {

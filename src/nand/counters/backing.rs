@@ -95,7 +95,7 @@ impl Backing {
                 granules.start * GRANULE,
                 (granules.end * GRANULE).min(self.map.len()),
             );
-            nix::fcntl::posix_fallocate(file, start as i64, (end - start) as i64)
+            nix::fcntl::posix_fallocate(file, start as _, (end - start) as _)
                 .map_err(Error::host(&self.path))?;
             claimed[granules].fill(true);
         }

@@ -38,7 +38,8 @@ impl ChipSpec {
             .record(BlockId(self.blocks))
             .start
             .next_multiple_of(4096);
-        cells + block.index() * self.profile.raw_block()
+        // On a 32-bit host, a chip that is too large then fails to map.
+        cells.saturating_add(block.index().saturating_mul(self.profile.raw_block()))
     }
 
     /// The length of a file that has the counters alone.
