@@ -56,10 +56,8 @@ impl Room<'_> {
 #[inline(always)]
 fn load(cells: &[u8], at: usize, planes: &mut [Slice]) -> Slice {
     let size = cells.len() / planes.len();
-    let mut rest = &cells[at..];
-    for bits in planes {
-        *bits = Slice::load(rest);
-        rest = rest.get(size..).unwrap_or_default();
+    for (plane, bits) in planes.iter_mut().enumerate() {
+        bits.load_from(&cells[plane * size + at..]);
     }
     Slice::first((size - at).min(Slice::BYTES))
 }

@@ -65,21 +65,39 @@ impl Slice {
     /// The start of `bytes`, with zeros past their end.
     #[inline(always)]
     pub fn load(bytes: &[u8]) -> Self {
-        if let Some(whole) = bytes.first_chunk() {
-            return Self::from_bytes(*whole);
+        let mut slice = Self::NONE;
+        slice.load_from(bytes);
+        slice
+    }
+
+    /// As [`Self::load`]. In place, and with the short case apart, it is one move of a vector.
+    #[inline(always)]
+    pub fn load_from(&mut self, bytes: &[u8]) {
+        match bytes.first_chunk() {
+            Some(whole) => *self = Self::from_bytes(*whole),
+            None => self.load_short(bytes),
         }
+    }
+
+    #[inline(never)]
+    fn load_short(&mut self, bytes: &[u8]) {
         let mut padded = [0; Self::BYTES];
         padded[..bytes.len()].copy_from_slice(bytes);
-        Self::from_bytes(padded)
+        *self = Self::from_bytes(padded);
     }
 
     /// Overwrites the start of `bytes`, as far as they exist.
     #[inline(always)]
-    pub fn store(self, bytes: &mut [u8]) {
+    pub fn store(&self, bytes: &mut [u8]) {
         match bytes.first_chunk_mut() {
-            Some(chunk) => *chunk = self.to_bytes(),
-            None => bytes.copy_from_slice(&self.to_bytes()[..bytes.len()]),
+            Some(whole) => *whole = self.to_bytes(),
+            None => self.store_short(bytes),
         }
+    }
+
+    #[inline(never)]
+    fn store_short(&self, bytes: &mut [u8]) {
+        bytes.copy_from_slice(&self.to_bytes()[..bytes.len()]);
     }
 
     pub fn bit(self, lane: usize) -> u8 {

@@ -163,7 +163,8 @@ impl Encoder<'_> {
     fn first_seeds(&self, open: &Open) -> Option<Vec<u8>> {
         let (code, count) = (&self.tables.code, self.tables.layout.codewords);
         code.wear(self.len, &[])?;
-        if is_zero(&open.segments) {
+        // A used slot shows it in its first codeword.
+        if open.segments.chunks(self.size).all(is_zero) {
             let mut stored = vec![0; self.len];
             code.read(&open.segments[..self.size], &mut stored);
             return Some(self.tables.scrambler.fewest_flips(&open.codewords, &stored));
