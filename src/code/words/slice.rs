@@ -125,25 +125,27 @@ impl Slice {
 }
 
 macro_rules! operators {
-    ($($name:ident: $method:ident,)*) => {$(
+    ($($name:ident: $method:ident $sign:tt,)*) => {$(
         impl $name for Slice {
             type Output = Self;
 
             #[inline(always)]
-            fn $method(mut self, other: Self) -> Self {
-                for part in 0..Self::PARTS {
-                    self.0[part] = self.0[part].$method(other.0[part]);
-                }
-                self
+            fn $method(self, other: Self) -> Self {
+                // Written out, as a loop is many times slower in a build that is hardly optimised.
+                let (a, b) = (self.0, other.0);
+                Self([
+                    a[0] $sign b[0], a[1] $sign b[1], a[2] $sign b[2], a[3] $sign b[3],
+                    a[4] $sign b[4], a[5] $sign b[5], a[6] $sign b[6], a[7] $sign b[7],
+                ])
             }
         }
     )*};
 }
 
 operators! {
-    BitAnd: bitand,
-    BitOr: bitor,
-    BitXor: bitxor,
+    BitAnd: bitand &,
+    BitOr: bitor |,
+    BitXor: bitxor ^,
 }
 
 impl Not for Slice {
