@@ -19,9 +19,9 @@ struct BlockRow<'a> {
 pub fn json(mut snapshot: Snapshot) -> String {
     const PLAIN: &str = "a snapshot has only text for keys";
     let blocks = std::mem::take(&mut snapshot.blocks);
-    let head = serde_json::to_string_pretty(&snapshot).expect(PLAIN);
-    let head = head.strip_suffix("]\n}").expect("the blocks come last");
-    let mut json = head.as_bytes().to_vec();
+    let start = serde_json::to_string_pretty(&snapshot).expect(PLAIN);
+    let start = start.strip_suffix("]\n}").expect("the blocks come last");
+    let mut json = start.as_bytes().to_vec();
     for (index, block) in blocks.iter().enumerate() {
         json.extend(if index == 0 { "\n    " } else { ",\n    " }.bytes());
         let code = snapshot.code_of(block);

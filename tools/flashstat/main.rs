@@ -165,14 +165,14 @@ impl Args {
             false => usize::MAX,
         };
         for list in lists {
-            let head = list.ranking.head(rows - 1);
+            let shown = list.ranking.largest(rows - 1);
             lines.extend(culprits::table(
                 list.title,
-                &head,
+                &shown,
                 if self.watch {
                     screen
                 } else {
-                    culprits::roomy(&head, screen)
+                    culprits::roomy(&shown, screen)
                 },
             ));
         }

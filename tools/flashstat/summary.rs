@@ -63,8 +63,8 @@ impl Summary<'_> {
             return Lines::new();
         };
         let rows = (screen.rows / 6).clamp(4, 10);
-        let files = |it| culprits::table("Files", &files.head(rows), it);
-        let programs = |it| culprits::table("Programs", &programs.head(rows), it);
+        let files = |it| culprits::table("Files", &files.largest(rows), it);
+        let programs = |it| culprits::table("Programs", &programs.largest(rows), it);
         match screen.columns >= TWO_LISTS {
             true => screen.beside(screen.columns * 11 / 20, files, programs),
             false => files(screen),
@@ -73,7 +73,7 @@ impl Summary<'_> {
 
     fn facts(&self, whole: Screen, screen: Screen, hidden: &[&str]) -> Lines {
         let programs = self.snapshot.programs.iter();
-        let programs = programs.flat_map(|programs| programs.head(4));
+        let programs = programs.flat_map(|programs| programs.largest(4));
         let programs = programs.map(|row| format!("{} {}", rows::name(&row), percent(row.share)));
         let programs = programs.filter(|_| whole.columns < TWO_LISTS).collect();
         let advice = advice::for_snapshot(self.snapshot);
@@ -105,9 +105,9 @@ impl Summary<'_> {
     /// The map gets the rows that the rest and the shell's prompt leave.
     pub fn draw(&self, screen: Screen) -> String {
         let s = self.snapshot;
-        let head = screen.flow(&format!("{} ", self.name), &facts::identity(s));
+        let header = screen.flow(&format!("{} ", self.name), &facts::identity(s));
         let map = Map::new(s, facts::causes(s).len());
-        let room = |foot: &Lines| screen.rows.saturating_sub(head.len() + foot.len() + 2);
+        let room = |foot: &Lines| screen.rows.saturating_sub(header.len() + foot.len() + 2);
         let most = match (screen.terminal, &self.now) {
             (false, _) => 0,
             (true, None) => DETAILS,
@@ -119,6 +119,6 @@ impl Summary<'_> {
             self.foot(&map, screen, &DISPENSABLE[..lost])
         });
         let map = map.draw(screen, room(&foot).clamp(2, MOST_MAP_ROWS));
-        join(&[head, map, foot].concat())
+        join(&[header, map, foot].concat())
     }
 }

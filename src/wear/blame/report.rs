@@ -160,7 +160,7 @@ impl Ranking {
     }
 
     /// At most `rows` rows, of which the last sums up those that have no room.
-    pub fn head(&self, rows: usize) -> Vec<Culprit> {
+    pub fn largest(&self, rows: usize) -> Vec<Culprit> {
         if self.0.len() <= rows {
             return self.0.clone();
         }
@@ -171,17 +171,17 @@ impl Ranking {
             others: true,
             program: None,
         };
-        let mut head = Vec::new();
+        let mut kept = Vec::new();
         for row in &self.0 {
-            if !row.others && head.len() + 1 < rows {
-                head.push(row.clone());
+            if !row.others && kept.len() + 1 < rows {
+                kept.push(row.clone());
             } else {
                 rest.tally += row.tally;
                 rest.share += row.share;
             }
         }
-        head.push(rest);
-        head
+        kept.push(rest);
+        kept
     }
 }
 

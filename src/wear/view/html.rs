@@ -84,7 +84,7 @@ fn tiles(s: &Snapshot) -> String {
 fn culprits(title: &str, ranking: &Ranking, most: usize) -> String {
     let mut table = format!("<tr><th><h2>{title}</h2><td>");
     table.extend(rows::CULPRIT_HEADINGS.map(|heading| format!("<td class=faint>{heading}")));
-    for row in ranking.head(most) {
+    for row in ranking.largest(most) {
         let (name, width) = (escape(&rows::name(&row)), 100.0 * row.share);
         let writer = rows::writer(&row).map(|it| format!(" <small>{}</small>", escape(&it)));
         let name = name + &writer.unwrap_or_default();
