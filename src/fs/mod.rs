@@ -42,7 +42,9 @@ pub use file::WriteBuffer;
 pub use superblock::capacity;
 use superblock::{Geometry, Hints, SUPERBLOCK_PAGE, Superblock};
 pub use types::{Attr, DirEntry, FileKind, InodeId, NewFile, Rename, SetAttr, Usage};
-pub(crate) use types::{SETGID, SETUID, join_time, split_time};
+#[cfg(feature = "mount")]
+pub(crate) use types::{SETGID, SETUID};
+pub(crate) use types::{join_time, split_time};
 pub use xattr::{XattrRule, check_xattr, check_xattr_name};
 
 /// The filesystem in an image, used without a mount.

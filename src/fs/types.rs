@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+#[cfg(feature = "mount")]
 pub(crate) const SETUID: u16 = 0o4000;
 pub(crate) const SETGID: u16 = 0o2000;
 
