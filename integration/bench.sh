@@ -27,13 +27,18 @@ nandsim)
     need_packages sqlite3 linux-libc-dev qemu-system-x86 busybox-static mtd-utils
     cargo bench --locked --quiet --bench mounts -- "$@"
     ;;
+pace)
+    need_packages fuse3 e2fsprogs f2fs-tools dosfstools mtd-utils qemu-system-x86 busybox-static python3 jq
+    cargo build --locked --quiet --release --bin flashlab
+    PATH=${CARGO_TARGET_DIR:-$PWD/target}/release:$PATH integration/bench/pace.sh
+    ;;
 viterbi) cargo bench --locked --quiet --bench viterbi ;;
 replay)
     need_packages time
     integration/bench/replay.sh
     ;;
 *)
-    echo "usage: $0 wear|nandsim|chips|auto|life|speed|scale|codes|crash|viterbi|replay [PART...]" >&2
+    echo "usage: $0 wear|nandsim|chips|auto|life|speed|scale|codes|crash|pace|viterbi|replay [PART...]" >&2
     exit 2
     ;;
 esac

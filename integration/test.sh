@@ -5,6 +5,7 @@ cd "$(dirname "$0")/.."
 source integration/tools.sh
 
 need_packages python3 fakeroot libcap2-bin fuse3 fio sqlite3 attr acl rsync e2fsprogs libacl1-dev git linux-libc-dev
+need_packages f2fs-tools dosfstools mtd-utils qemu-system-x86 busybox-static
 need_crate pjdfstest@0.2.2 --debug
 need_crate fsx@0.3.2
 

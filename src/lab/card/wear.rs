@@ -36,12 +36,16 @@ struct Looper<'a> {
     /// The card's blocks that are written to, in the order in which the simulation has them.
     blocks: Vec<u64>,
     block_size: u64,
+    shift: u64,
 }
 
 impl Looper<'_> {
     /// The parts of `bytes` that lie in simulated blocks, at their places there.
     fn places(&self, bytes: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-        let size = self.block_size;
+        let (size, bytes) = (
+            self.block_size,
+            bytes.start + self.shift..bytes.end + self.shift,
+        );
         let first = self
             .blocks
             .partition_point(|&block| (block + 1) * size <= bytes.start);
@@ -79,6 +83,15 @@ impl Looper<'_> {
 }
 
 impl Card {
+    /// How far into a block the disk is taken to start: at a page that is no round number.
+    ///
+    /// FAST takes any write to a block's first page for the start of a stream, and copies the block
+    /// when none follows. Filesystems keep their busiest tables at round addresses, so without this
+    /// the figure would depend more on where those lie than on how much is written.
+    fn shift(&self) -> u64 {
+        self.block_size / self.page_size * 5 / 7 * self.page_size
+    }
+
     /// The wear of the trace in the file at `path`. `None` if it has no write.
     pub fn wear(
         &self,
@@ -90,7 +103,8 @@ impl Card {
         let (mut written, block_size) = (BTreeSet::new(), self.block_size);
         while let Some((action, bytes)) = trace.next().map_err(Error::host(path))? {
             if action == Action::Write {
-                written.extend(bytes.start / block_size..bytes.end.div_ceil(block_size));
+                let (start, end) = (bytes.start + self.shift(), bytes.end + self.shift());
+                written.extend(start / block_size..end.div_ceil(block_size));
             }
         }
         if written.is_empty() {
@@ -108,18 +122,14 @@ impl Card {
             dirty: true,
             ..Setup::new(self.chip(controller, logical_blocks), logical_blocks)
         };
-        let mut simulation = Simulation::new(
-            &setup,
-            controller.scheme,
-            &"none"
-                .parse::<CodeSpec>()
-                .map_err(|why| Error::Invalid(why.to_string()))?,
-        )?;
+        let code: CodeSpec = "none".parse().map_err(Error::Invalid)?;
+        let mut simulation = Simulation::new(&setup, controller.scheme, &code)?;
         let mut looper = Looper {
             trace,
             path,
             blocks: written.into_iter().collect(),
             block_size,
+            shift: self.shift(),
         };
         let label = format!("simulating the controller {}", controller.scheme);
         let warmup = steady::settle(&mut simulation, |it| {

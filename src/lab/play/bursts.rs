@@ -147,6 +147,7 @@ impl Splitter {
             _ if !related => Sequel::New,
             _ if self.transaction != Transaction::None => Sequel::Same,
             Call::Create { .. } if matches!(role, Role::Plain | Role::Journal) => Sequel::New,
+            Call::Truncate { .. } if role == Role::Journal => Sequel::Same,
             Call::Open { .. }
             | Call::Write { .. }
             | Call::Truncate { .. }

@@ -255,7 +255,13 @@ impl Target for Native<'_> {
 
     fn reading(&mut self) -> Result<Reading> {
         let (wear, usage) = (self.wear()?, self.fs.usage());
-        let lost = self.aged.cold_blocks * levelling_loss(wear.chip.endurance);
+        // After a warm-up, data that the runs replace has shown that it is not cold.
+        let idle = wear.blocks.iter().filter(|block| block.erases == 0).count() as f64;
+        let cold_blocks = match self.warmup_bytes {
+            0 => self.aged.cold_blocks,
+            _ => self.aged.cold_blocks.min(idle),
+        };
+        let lost = cold_blocks * levelling_loss(wear.chip.endurance);
         Ok(Reading {
             bytes: programmed(&wear),
             warmup_bytes: self.warmup_bytes,

@@ -81,12 +81,14 @@ fn tiles(s: &Snapshot) -> String {
     tiles.into_iter().flatten().map(tile).collect()
 }
 
-fn culprits(title: &str, ranking: &Ranking, most: usize) -> String {
+fn culprits(title: &str, ranking: &Ranking, most: usize, writers: bool) -> String {
     let mut table = format!("<tr><th><h2>{title}</h2><td>");
     table.extend(rows::CULPRIT_HEADINGS.map(|heading| format!("<td class=faint>{heading}")));
     for row in ranking.largest(most) {
         let (name, width) = (escape(&rows::name(&row)), 100.0 * row.share);
-        let writer = rows::writer(&row).map(|it| format!(" <small>{}</small>", escape(&it)));
+        let writer = rows::writer(&row)
+            .filter(|_| writers)
+            .map(|it| format!(" <small>{}</small>", escape(&it)));
         let name = name + &writer.unwrap_or_default();
         let figures = rows::culprit(&row).map(|text| escape(&text)).join("<td>");
         table += &format!(
@@ -103,11 +105,13 @@ pub(super) fn blame([files, folders, programs]: [Option<&Ranking>; 3], most: usi
         ("Their folders", folders, 2),
         ("Programs that cause it", programs, 1),
     ];
+    let writers = programs.is_some_and(|programs| programs.0.len() > 1);
     let tables = tables.into_iter().filter_map(|(title, ranking, least)| {
         Some(culprits(
             title,
             ranking.filter(|it| it.0.len() >= least)?,
             most,
+            writers,
         ))
     });
     let tables: String = tables.collect();

@@ -6,7 +6,7 @@ use cflashfs::wear::view::rows;
 use cflashfs::wear::view::words::{count, counted, duration, percent, real, years};
 
 use super::Args;
-use super::forecast::{Case, Forecast};
+use super::forecast::{Case, Forecast, Kind};
 use super::trial::{Devices, Trial};
 
 const SCOPE: &str = "The figure is for cflashfs on this chip, and other filesystems can wear \
@@ -93,9 +93,10 @@ fn listed(items: impl Iterator<Item = String>) -> String {
 }
 
 /// What stands for a card's controller.
-pub fn controller(case: &Case) -> String {
+fn controller(case: &Case) -> String {
     match (case.kind, &case.scheme) {
-        ("good" | "simple", Some(scheme)) => format!("a {} controller ({scheme})", case.kind),
+        (Kind::Good, Some(scheme)) => format!("a good controller ({scheme})"),
+        (Kind::Simple, Some(scheme)) => format!("a simple controller ({scheme})"),
         (_, Some(scheme)) => format!("the controller {scheme}"),
         (_, None) => "your --amplification".into(),
     }

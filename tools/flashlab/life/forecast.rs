@@ -3,8 +3,9 @@
 use std::path::Path;
 
 use cflashfs::Result;
-use cflashfs::lab::card::Controller;
+use cflashfs::lab::card::{Card, Controller, Wear};
 use cflashfs::lab::play::{Job, Outline, Played, Progress};
+use cflashfs::lab::replay::Scheme;
 use cflashfs::nand::ageing::YEAR;
 use cflashfs::wear::stats::ratio;
 use cflashfs::wear::view::words;
@@ -19,11 +20,24 @@ const HARMLESS_CHURN: f64 = 0.25;
 /// Half of the runs warm up, and the estimate of what they need gets a margin.
 const RUNS_FOR_EACH_WARM_ONE: f64 = 2.5;
 
+/// What a case takes the controller to be.
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    /// A bare chip has none.
+    None,
+    Good,
+    Simple,
+    /// By `--controller`.
+    Chosen,
+    /// By `--amplification`.
+    Given,
+}
+
 /// The wear of one run under one assumption.
 #[derive(Clone, Serialize)]
 pub struct Case {
-    /// `good`, `simple`, `chosen` by --controller or `given` by --amplification. Empty on a chip.
-    pub kind: &'static str,
+    pub kind: Kind,
     pub scheme: Option<String>,
     /// The bytes erased for each one sent.
     pub amplification: Option<f64>,
@@ -54,32 +68,43 @@ pub struct Forecast {
     pub runs_to_settle: Option<u32>,
 }
 
-/// What is assumed of a card, and the amplification and settling that follow.
-type Assumption = (&'static str, Option<Controller>, Option<f64>, bool);
+/// What is assumed of a card's controller, and how much it then wears. No wear is that of no writes.
+struct Assumption {
+    kind: Kind,
+    scheme: Option<Scheme>,
+    wear: Option<Wear>,
+}
 
 fn assumptions(
     args: &Args,
-    devices: &Devices,
+    card: &Card,
     trace: &Path,
     progress: Progress<'_>,
 ) -> Result<Vec<Assumption>> {
-    let card = &devices.card;
     let controllers = match (args.amplification, args.controller) {
-        (Some(factor), _) => return Ok(vec![("given", None, Some(factor), true)]),
-        (_, Some(scheme)) => vec![("chosen", card.controller(scheme))],
-        _ => ["good", "simple"]
+        (Some(amplification), _) => {
+            let wear = Some(Wear {
+                amplification,
+                settled: true,
+            });
+            return Ok(vec![Assumption {
+                kind: Kind::Given,
+                scheme: None,
+                wear,
+            }]);
+        }
+        (_, Some(scheme)) => vec![(Kind::Chosen, card.controller(scheme))],
+        _ => [Kind::Good, Kind::Simple]
             .into_iter()
             .zip(card.controllers())
             .collect(),
     };
-    let simulate = |(kind, controller)| {
-        let wear = card.wear(controller, trace, progress)?;
-        Ok((
-            kind,
-            Some(controller),
-            wear.map(|it| it.amplification),
-            wear.is_none_or(|it| it.settled),
-        ))
+    let simulate = |(kind, controller): (Kind, Controller)| {
+        let (scheme, wear) = (
+            Some(controller.scheme),
+            card.wear(controller, trace, progress)?,
+        );
+        Ok(Assumption { kind, scheme, wear })
     };
     controllers.into_iter().map(simulate).collect()
 }
@@ -96,7 +121,8 @@ impl Forecast {
         let (card, reading, on_card) = (&devices.card, played.reading, played.fs.runs_on_card());
         let counted = outline.schedule.counted_runs() as f64;
         let device_bytes = reading.bytes as f64 / counted;
-        let case = |(kind, controller, amplification, settled): Assumption| {
+        let case = |Assumption { kind, scheme, wear }| {
+            let amplification = wear.map(|it| it.amplification);
             let behind_controller =
                 device_bytes * amplification.unwrap_or(0.0) / card.block_size as f64;
             let erases = reading
@@ -108,17 +134,21 @@ impl Forecast {
             );
             Case {
                 kind,
-                scheme: controller.map(|it| it.scheme.to_string()),
+                scheme: scheme.map(|it| it.to_string()),
                 amplification,
                 erases,
                 runs,
                 years: runs.map(|runs| runs * outline.schedule.seconds() / YEAR.as_secs_f64()),
-                settled,
+                settled: wear.is_none_or(|it| it.settled),
             }
         };
         let assumptions = match on_card {
-            true => assumptions(args, devices, &Job::trace(played.fs, scratch), progress)?,
-            false => vec![("", None, None, true)],
+            true => assumptions(args, card, &Job::trace(played.fs, scratch), progress)?,
+            false => vec![Assumption {
+                kind: Kind::None,
+                scheme: None,
+                wear: None,
+            }],
         };
         let mut cases: Vec<_> = assumptions.into_iter().map(case).collect();
         cases.sort_by(|a, b| b.erases.total_cmp(&a.erases));

@@ -77,6 +77,7 @@ pub fn report(devices: &Devices, trial: &Trial, findings: &Findings) -> Value {
         "bytes_written": counted.iter().map(|run| run.bytes_written).sum::<u64>(),
         "syncs": counted.iter().map(|run| run.syncs).sum::<u64>(),
         "unsynced_changes": trial.unsynced_changes(),
+        "bursts": trial.schedule.spread_bursts(),
         "chip": chip(devices, trial, first),
         "card": devices.list.iter().any(|fs| fs.runs_on_card()).then_some(&devices.card),
         "code": snapshot.map(|it| &it.code),

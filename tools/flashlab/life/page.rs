@@ -10,7 +10,7 @@ use cflashfs::wear::view::words::{counted, duration, real, short};
 
 use super::Args;
 use super::findings::{Findings, missed};
-use super::forecast::Forecast;
+use super::forecast::{Forecast, Kind};
 use super::text::time_until_full;
 use super::trial::Trial;
 
@@ -32,10 +32,10 @@ fn figures(trial: &Trial, forecast: &Forecast) -> (Figures, Figures) {
     if on_card {
         for case in &forecast.cases {
             let label = match case.kind {
-                "good" => "Good controller",
-                "simple" => "Simple controller",
-                "chosen" => "Your controller",
-                _ => "Your amplification",
+                Kind::Good => "Good controller",
+                Kind::Simple => "Simple controller",
+                Kind::Chosen => "Your controller",
+                Kind::Given | Kind::None => "Your amplification",
             };
             assumed.push((label.into(), case.life()));
         }

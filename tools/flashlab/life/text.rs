@@ -14,7 +14,9 @@ use super::forecast::Forecast;
 use super::trial::Trial;
 
 /// The rows of files, of folders and of programs.
-const ROWS: usize = 6;
+const ROWS: usize = 5;
+/// A smaller share gets no row of its own.
+const NOTABLE: f64 = 0.02;
 
 pub fn time_until_full(trial: &Trial, forecast: &Forecast) -> Option<String> {
     let days = trial.days_until_full(forecast)?;
@@ -137,11 +139,13 @@ fn blame(trial: &Trial, kind: &str, least: usize, list: fn(&Blamed) -> &Ranking)
     top.sort_by(|a, b| b.share.total_cmp(&a.share));
     let mut seen = HashSet::new();
     top.retain(|row| seen.insert(&row.name));
-    let has_rest = top.len() > ROWS || rankings.iter().any(|it| it.0.iter().any(|row| row.others));
+    let named = top.len();
+    top.retain(|row| row.share >= NOTABLE);
     if top.len() < least {
         return String::new();
     }
-    top.truncate(ROWS - usize::from(has_rest));
+    top.truncate(ROWS);
+    let has_rest = top.len() < named || rankings.iter().any(|it| it.0.iter().any(|row| row.others));
     let is_top = |row: &Culprit| !row.others && top.iter().any(|it| it.name == row.name);
     let line = |counts: &dyn Fn(&Culprit) -> bool, name: String| {
         let share = |it: &&Ranking| {
@@ -175,6 +179,7 @@ fn blame(trial: &Trial, kind: &str, least: usize, list: fn(&Blamed) -> &Ranking)
     let mut lines = vec![[shares, ["written", "syncs", kind].map(String::from).into()].concat()];
     for row in &top {
         let writer = rows::writer(row)
+            .filter(|_| trial.forecasts[0].played.blamed.programs.0.len() > 1)
             .map(|it| format!(" ({it})"))
             .unwrap_or_default();
         lines.push(line(

@@ -29,6 +29,9 @@ use crate::lab::recording::{AllocateMode, Attributes, Call, Entry, FileId, NewNo
 
 /// The name that a file made by `O_TMPFILE` has for a moment, on a filesystem without that flag.
 const PASSING: &str = ".flashlab-passing";
+const ACCESS: &str = "owners and modes (left out)";
+/// What the usual umasks give. Nothing that a program asked for is lost with these.
+const USUAL_MODES: [u16; 4] = [0o644, 0o664, 0o755, 0o775];
 
 pub struct Mounted {
     /// The files that are open for writing.
@@ -215,6 +218,11 @@ impl Mounted {
             }
         }
         if self.is_fat {
+            if matches!(node.kind, FileKind::File | FileKind::Directory)
+                && !USUAL_MODES.contains(&node.perm)
+            {
+                self.note_at(ACCESS, at, tree);
+            }
             return Ok(());
         }
         let made = fs::symlink_metadata(&path)?;
@@ -266,8 +274,13 @@ impl Mounted {
             .or((owner && node.kind != FileKind::Symlink).then_some(node.perm));
         let perm = perm.map(|perm| Permissions::from_mode(perm.into()));
         match &path {
-            _ if self.is_fat && (owner || perm.is_some()) => {
-                self.note("owners and modes (left out)", file, tree)
+            _ if self.is_fat => {
+                let mut changed = node.clone();
+                changed.set(set);
+                let access = |node: &Node| (node.perm, node.uid, node.gid);
+                if file != FileId::ROOT && access(&changed) != access(node) {
+                    self.note(ACCESS, file, tree);
+                }
             }
             Some(path) => {
                 owner.then(|| lchown(path, set.uid, set.gid)).transpose()?;

@@ -1,5 +1,9 @@
 //! `flashlab life`: its years, its blame and its budgets, and the walk-through in the manual.
 
+mod cards;
+mod kernel;
+mod services;
+
 use std::fs;
 
 use serde_json::Value;
@@ -12,7 +16,7 @@ const CHIP: &str = "--size 8M --chip slc-2k";
 /// A device's program. It takes its rounds, and the parts to run in each.
 const DEVICE: &str = r#"rounds=$1; shift
 for round in $(seq $rounds); do for part; do case $part in
-    log) seq -f "$round: sensor %g is well" 14000 > log; sync log ;;
+    log) seq -f "$round: sensor %g is well" 20000 > log; sync log ;;
     db) { echo 'create table if not exists reading(at, value);'
           seq -f "insert into reading values(%g, $round);" 20; } | sqlite3 db ;;
     tick) dd if=/dev/zero of=tick bs=2 count=60 oflag=dsync,append conv=notrunc status=none ;;
@@ -112,31 +116,52 @@ fn the_predicted_runs_are_about_those_that_wear_the_chip_out() {
 }
 
 #[test]
-fn a_sped_up_run_gets_a_range_that_holds_the_real_run() {
+fn a_sped_up_run_costs_what_a_real_mount_does_at_the_real_pace() {
+    let appends = |pause| format!("for i in $(seq 6); do echo $i >> log; sleep {pause}; done");
     let scratch = Scratch::new();
-    let appends = |pause| {
-        format!("-o commit=1 -- sh -c 'for i in $(seq 8); do echo $i >> log; sleep {pause}; done'")
-    };
-    let fast = life(&scratch, &format!("--stands-for 17s {}", appends(0.0)));
-    let slow = life(&scratch, &appends(2.1));
-    // Their times differ on a busy machine, and their erases do not.
-    let least = figure(&fast, "/erases");
-    let most = least * figure(&fast, "/years") / figure(&fast, "/years_low");
-    let real = figure(&slow, "/erases");
-    assert!(
-        least < real && real <= most && most < 3.0 * real,
-        "{least} {real} {most}"
-    );
-    assert!(
-        fast["notes"][0]
-            .as_str()
-            .unwrap()
-            .contains("9 changes unsynced")
-    );
-    for command in ["life", "compare --code none --ftl page"] {
-        let text = scratch.sh(&format!("flashlab {command} {CHIP} {}", appends(0.0)));
+    scratch.sh(&format!(
+        "cflashfs format img {CHIP}; cflashfs mount img mnt -o commit=1"
+    ));
+    scratch.sh("touch mnt/log; sync mnt; flashstat --json mnt > before");
+    scratch.sh(&format!("cd mnt; {}", appends(2.3)));
+    let real = figure(&scratch.stats("mnt --since before"), "/life/rate/erases");
+    let command = format!("-o commit=1 -- sh -c '{}'", appends(0.0));
+    let fast = life(&scratch, &format!("--stands-for 14s {command}"));
+    let ratio = figure(&fast, "/erases") / real;
+    assert!((0.7..=1.4).contains(&ratio), "{ratio}");
+    assert_eq!(fast["years"], fast["years_low"]);
+    for tool in ["life", "compare --code none --ftl page"] {
+        let text = scratch.sh(&format!("flashlab {tool} {CHIP} {command}"));
         assert!(text.contains("If this run is sped up"), "{text}");
     }
+}
+
+#[test]
+fn a_command_that_overwrites_a_large_file_is_repeated_until_it_settles() {
+    let scratch = Scratch::new();
+    let chip = "--chip w25n01gv --size 8M --endurance 20";
+    scratch.sh(r#"mkdir root; head -c 5600K /dev/urandom > root/big
+        cat > run.py <<'END'
+import os, random
+big = os.open("big", os.O_WRONLY)
+for _ in range(256):
+    os.pwrite(big, os.urandom(2048), random.randrange(2800) * 2048)
+os.fsync(big)
+END"#);
+    let ask = |flags| {
+        format!("flashlab life {chip} --from root --json {flags} -- python3 -S $PWD/run.py")
+    };
+    let report: Value = serde_json::from_str(&scratch.sh(&ask(""))).unwrap();
+    let real = scratch.sh(&format!(
+        "cflashfs pack root img {chip} > /dev/null; cflashfs mount img mnt; cd mnt
+        runs=0; while python3 -S ../run.py; do runs=$((runs + 1)); done; echo $runs"
+    ));
+    let ratio = figure(&report, "/runs") / real.trim().parse::<f64>().unwrap();
+    assert!(
+        report["settled"] == true && (0.8..=1.2).contains(&ratio),
+        "{ratio} {report:#}"
+    );
+    scratch.fails(&ask("--repeat 2 --min-years 0"), 1, "has not settled");
 }
 
 #[test]
@@ -146,7 +171,7 @@ fn a_missed_budget_fails_and_names_the_top_file() {
         |flags| format!("flashlab life {CHIP} --stands-for 1h {flags} -- sh $PWD/device 4 tick");
     let text = scratch.sh(&script("--min-years 1 --max-erases 10 --html page"));
     assert!(text.contains("240 syncs of tick cause 100%"), "{text}");
-    assert_eq!(text.matches("UBIFS").count(), 1);
+    assert!(text.contains("is for cflashfs") && text.contains("--fs ext4 --card"));
     let page = fs::read_to_string(scratch.path("page")).unwrap();
     assert!(page.contains("240 syncs of tick") && page.contains("Erases over time"));
     for flags in ["--min-years 1e6", "--max-erases 0.5 --json"] {
@@ -156,22 +181,17 @@ fn a_missed_budget_fails_and_names_the_top_file() {
 }
 
 #[test]
-fn the_command_finds_the_tree_and_the_cold_data() {
+fn the_command_finds_the_tree_and_the_chip_is_as_full_as_asked() {
     let scratch = Scratch::new();
     scratch.sh("mkdir -p root/etc; head -c 2M /dev/urandom > root/etc/old; touch -d 2020-01-01 root/etc/old");
-    for (flags, used) in [("", 25.0..45.0), ("--fill 80%", 79.0..82.0)] {
-        let text = scratch.sh(&format!(
-            "flashlab life {CHIP} --from root {flags} --min-years 9 -- sh -c 'date -r etc/old +%Y; df --output=pcent .'"
-        ));
-        let lines: Vec<_> = text
-            .lines()
-            .map(|line| line.trim_matches([' ', '%']))
-            .collect();
+    for (flags, fill) in [("", 0.25..0.45), ("--fill 80%", 0.79..0.82)] {
+        let check = "sh -c 'test $(date -r etc/old +%Y) = 2020'";
+        let report = life(&scratch, &format!("--from root {flags} -- {check}"));
+        assert!(fill.contains(&figure(&report, "/fill")), "{report:#}");
         assert!(
-            lines[0] == "2020" && used.contains(&lines[2].parse().unwrap()),
-            "{text}"
+            report["years"].is_null() && report["erases"] == 0.0,
+            "{report:#}"
         );
-        assert!(lines[3].contains("changed nothing"), "{text}");
     }
 }
 
@@ -186,16 +206,26 @@ fn bad_input_is_named_and_leaves_nothing() {
         ("life --min-years nan -- true", 2, "a number"),
         ("life --from missing -- true", 1, "missing"),
         ("life -o rubbish -- true", 2, "not a mount option"),
-        ("life -- false", 1, "50% full"),
+        ("life -- false", 1, "false failed"),
         (
-            "life -- sh w.sh",
+            "life -- dd if=/dev/urandom of=big bs=1M count=6",
             1,
-            "runs inside the mount, where your w.sh is not",
+            "ran out of room at big",
         ),
+        ("life --fs btrfs -- true", 2, "ubifs, ext4"),
+        ("life --card sd-32g -- true", 1, "--fs ext4"),
+        (
+            "life --fs ext4 --card sd-1t -- true",
+            1,
+            "emmc-8g and sd-32g",
+        ),
+        ("life --fs ext4 --amplification 0 -- true", 2, "a factor"),
+        ("life --recording w.sh", 1, "not a recording"),
+        ("life -- sh w.sh", 1, "where your w.sh is not"),
         (
             "compare --code none -- sh w.sh",
             1,
-            "runs inside the mount, where your w.sh is not",
+            "where your w.sh is not",
         ),
     ] {
         let (command, rest) = rest.split_once(' ').unwrap();
@@ -210,28 +240,40 @@ fn bad_input_is_named_and_leaves_nothing() {
     }
 }
 
+/// The blocks of one language in the walk-through.
+fn blocks(language: &str) -> Vec<&'static str> {
+    let parts = include_str!("../../../docs/lifetime.md")
+        .split("```")
+        .skip(1)
+        .step_by(2);
+    parts
+        .filter_map(|part| part.strip_prefix(language))
+        .collect()
+}
+
+/// Whether two lines have the same words, and figures as near as two kernels give them.
+fn alike(page: &str, printed: &str) -> bool {
+    let number = |word: &str| {
+        word.trim_end_matches(['%', '×'])
+            .replace(',', "")
+            .parse::<f64>()
+            .ok()
+    };
+    let same = |(page, printed)| match number(page).zip(number(printed)) {
+        Some((page, printed)) => (page - printed).abs() <= 0.1 * page + 0.5,
+        None => page == printed,
+    };
+    let [page, printed] = [page, printed].map(|line| line.split_whitespace().collect::<Vec<_>>());
+    page.len() == printed.len() && page.into_iter().zip(printed).all(same)
+}
+
 #[test]
-fn the_walk_through_works_as_it_is_written() {
-    let blocks = include_str!("../../docs/lifetime.md")
-        .split("```sh\n")
-        .skip(1);
-    let script: String = blocks
-        .map(|block| block.split_once("```").unwrap().0)
-        .collect();
-    let text = Scratch::new().sh(&script);
-    for found in [
-        "syncs of readings.db and its journal",
-        "disk.img",
-        "(kernel)",
-    ] {
-        assert!(text.contains(found), "{found}\n{text}");
+fn the_walk_through_prints_what_its_page_shows() {
+    let printed = Scratch::new().sh(&blocks("sh\n").concat());
+    let shown = blocks("text\n").concat();
+    assert!(shown.lines().count() > 5);
+    let mut rest = printed.lines();
+    for line in shown.lines().filter(|line| !line.is_empty()) {
+        assert!(rest.any(|other| alike(line, other)), "{line}\n\n{printed}");
     }
-    let years = text.lines().filter_map(|line| line.strip_prefix("Life  "));
-    assert_eq!(
-        years
-            .filter(|line| line.ends_with("one run in 1 h"))
-            .count(),
-        3,
-        "{text}"
-    );
 }
