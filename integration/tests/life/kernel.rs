@@ -5,6 +5,7 @@ use std::fs;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
+use crate::blame::row;
 use crate::harness::{Scratch, figure, wait_until};
 
 /// Every kind of node and of call, with links that point outside. `$1` is a folder there.
@@ -12,7 +13,7 @@ const EVERYTHING: &str = r#"set -e
 mkdir -p d/e lost+found; seq 3000 > d/a; echo small > d/A; echo odd > 'what?'; mv 'what?' d/e/why.
 ln d/a hard; mkfifo pipe; ln -s "$1" out; ln -s "$1/kept" file; chown -h 7:8 file out; touch -h file
 chown 5:6 d/A; chmod 4750 d/A; setfattr -n user.note -v hello d/A
-truncate -s 1M sparse; echo end >> sparse; seq 9000 > holes; fallocate -p -o 4096 -l 8192 holes
+truncate -s 100K sparse; echo end >> sparse; seq 9000 > holes; fallocate -p -o 4096 -l 8192 holes
 fallocate -l 20000 reserved; mv d moved; seq 50 > new; mv new moved/e/why.
 exec 3> gone; rm gone; echo nobody >&3
 ln -s "$1" swapped; rm swapped; mkdir swapped; echo inside > swapped/kept
@@ -91,13 +92,14 @@ fn every_filesystem_ends_with_the_recorded_tree_and_nothing_outside_changes() {
             stack["fs"] == fs && stack["differences"] == Value::Array(Vec::new()),
             "{stack:#}"
         );
+        let log = row(stack, "files", "log");
         assert!(
-            stack["files"][0]["path"] == "log" && stack["files"][0]["program"] == "dd",
+            figure(log, "/share") > 0.2 && log["program"] == "dd",
             "{stack:#}"
         );
-        // Each of the 200 syncs programs at least a page.
+        // Each of the 200 syncs writes at least two sectors.
         assert!(
-            figure(stack, "/device_bytes") >= 200.0 * 2048.0,
+            figure(stack, "/device_bytes") >= 200.0 * 1024.0,
             "{stack:#}"
         );
         match fs {

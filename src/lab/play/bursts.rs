@@ -16,6 +16,8 @@ use crate::wear::view::advice::SQLITE_COMPANIONS;
 const LOOKAHEAD: usize = 4096;
 /// A program that writes so much at once is emptying a buffer, and more is on its way.
 const FULL_BUFFER: usize = 32 << 10;
+/// So many calls that only make and open files belong to the work that follows them.
+const MOST_PREPARATIONS: u32 = 16;
 /// FUSE splits a write at the end of a page that it covers in part.
 const PAGE: u64 = 4096;
 /// The usual limit of a log's line.
@@ -63,6 +65,8 @@ pub struct Splitter {
     /// The burst made or emptied its file.
     rewrites: bool,
     previous: Option<(Discriminant<Call>, bool)>,
+    /// The burst's calls, while they have only made and opened files.
+    preparations: u32,
     /// Where the write before ended, if the kernel may have split it there.
     split_at: Option<(FileId, u64)>,
     /// The answers that a later call may still change.
@@ -136,6 +140,7 @@ impl Splitter {
                 return Sequel::Same;
             }
         }
+        let prepared = std::mem::take(&mut self.preparations);
         let related = self.family.as_ref() == Some(&family);
         let sets_time = matches!(call, Call::SetAttr { set, .. } if set.mtime.is_some());
         let kind = Some((discriminant(call), sets_time));
@@ -153,7 +158,7 @@ impl Splitter {
             | Call::Truncate { .. }
             | Call::Allocate { .. } => self.sequel,
             Call::Close { .. } | Call::Sync { .. } => Sequel::Same,
-            _ if repeats => Sequel::New,
+            _ if repeats && role == Role::Plain => Sequel::New,
             _ => Sequel::Same,
         };
         if this == Sequel::New {
@@ -179,7 +184,11 @@ impl Splitter {
             Call::Close { .. } | Call::Remove { .. } => self.sequel = Sequel::New,
             _ => {}
         }
-        this
+        let prepares = matches!(call, Call::Create { .. } | Call::Open { .. });
+        if prepares && (this == Sequel::New || prepared > 0) {
+            self.preparations = (prepared + 1) % MOST_PREPARATIONS;
+        }
+        if prepared > 0 { Sequel::Same } else { this }
     }
 
     fn wrote(&mut self, bytes: &[u8], role: Role) {

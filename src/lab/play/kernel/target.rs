@@ -97,6 +97,10 @@ impl Kernel {
         let shares = match due {
             Due::Commit(shares) => self.commit(tree).map(|()| shares)?,
             Due::Metadata(shares) if self.fs == Fs::Vfat => {
+                // Only a sync of everything reaches FAT's inodes. Files pay for their own pages.
+                for file in self.timers.take_all().0 {
+                    self.write_file(file, tree, ledger)?;
+                }
                 self.mounted.sync_all().map(|()| shares).map_err(posix)?
             }
             Due::Metadata(shares) => self.medium.write_back().map(|()| shares)?,
