@@ -37,7 +37,7 @@ fn life(scratch: &Scratch, arguments: &str) -> Value {
 fn device(scratch: &Scratch, arguments: &str) -> Value {
     life(
         scratch,
-        &format!("--stands-for '1 day' -- sh $PWD/device {arguments}"),
+        &format!("-o commit=0 --stands-for '1 day' -- sh $PWD/device {arguments}"),
     )
 }
 
@@ -137,7 +137,7 @@ fn a_sped_up_run_costs_what_a_real_mount_does_at_the_real_pace() {
 }
 
 #[test]
-fn a_command_that_overwrites_a_large_file_is_repeated_until_it_settles() {
+fn a_command_that_overwrites_a_large_file_is_counted_only_once_it_has_settled() {
     let scratch = Scratch::new();
     let chip = "--chip w25n01gv --size 8M --endurance 20";
     scratch.sh(r#"mkdir root; head -c 5600K /dev/urandom > root/big
@@ -151,7 +151,7 @@ END"#);
     let ask = |flags| {
         format!("flashlab life {chip} --from root --json {flags} -- python3 -S $PWD/run.py")
     };
-    let report: Value = serde_json::from_str(&scratch.sh(&ask(""))).unwrap();
+    let report: Value = serde_json::from_str(&scratch.sh(&ask("--repeat 32"))).unwrap();
     let real = scratch.sh(&format!(
         "cflashfs pack root img {chip} > /dev/null; cflashfs mount img mnt; cd mnt
         runs=0; while python3 -S ../run.py; do runs=$((runs + 1)); done; echo $runs"
