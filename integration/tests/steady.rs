@@ -47,6 +47,7 @@ fn fifo_under_uniform_writes_follows_the_closed_form() {
 
 /// The figures are those of a simulation that shares no code with this one.
 #[test]
+#[allow(clippy::approx_constant, reason = "3.14 is an amplification")]
 fn greedy_matches_an_independent_simulation_and_cost_benefit_beats_it_under_skew() {
     let sweep = |flags: &str| {
         let found = replay(&format!(

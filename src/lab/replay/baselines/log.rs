@@ -41,8 +41,10 @@ impl BlockState {
     }
 }
 
+/// A block after the time of its last write, so that the oldest sorts first.
+type Dated = (u64, BlockId);
 /// A stream's full blocks by their live pages, and within each such set from the oldest.
-type FullBlocks = Vec<BTreeSet<(u64, BlockId)>>;
+type FullBlocks = Vec<BTreeSet<Dated>>;
 
 pub struct Log {
     flash: Flash,
@@ -101,7 +103,7 @@ impl Log {
     }
 
     /// The set that holds a block, if it is full, and its key there.
-    fn listing(&mut self, id: BlockId) -> Option<(&mut BTreeSet<(u64, BlockId)>, (u64, BlockId))> {
+    fn listing(&mut self, id: BlockId) -> Option<(&mut BTreeSet<Dated>, Dated)> {
         let state = &self.blocks[id.index()];
         let set = &mut self.full[state.stream() as usize][state.live as usize];
         (state.written == self.flash.block_pages()).then_some((set, (state.last_write, id)))
