@@ -119,9 +119,9 @@ fn every_filesystem_ends_with_the_recorded_tree_and_nothing_outside_changes() {
             _ => assert_eq!(lacks, "[]"),
         }
     }
-    // UBIFS programs a page or two for a sync, and a block has 62 pages for it.
+    // A sync programs one to three pages of data and one for the inode, and a block has 62 or 63.
     assert!(
-        (3.2..8.0).contains(&figure(&report, "/stacks/3/erases")),
+        (6.3..14.0).contains(&figure(&report, "/stacks/3/erases")),
         "{report:#}"
     );
     assert_eq!(scratch.sh("grep -c '<h3>Measured' page").trim(), "5");
