@@ -30,16 +30,18 @@ cargo build "${flags[@]}" --profile small --features cli --bin cflashfs
 arm+=("target/arm/$target/small/cflashfs")
 echo "cflashfs for ARM has $(stat -c %s "${arm[-1]}") bytes"
 
-work=$(mktemp -d)
+# Under qemu-user, a 32-bit program cannot list a folder of ext4, whose offsets have 64 bits.
+work=$(mktemp -d -p /dev/shm)
 trap 'rm -rf "$work"' EXIT
-tree=/usr/include/linux/netfilter
+tree=$work/tree
+cp -r /usr/include/linux/netfilter "$tree"
 for format in "--chip mtd-2k" "--chip slc-2k" "--chip slc-2k --code mfc"; do
-    "$native" pack $tree "$work/native.img" --size 16M --force $format > /dev/null
-    "${arm[@]}" pack $tree "$work/arm.img" --size 16M --force $format > /dev/null
+    "$native" pack "$tree" "$work/native.img" --size 16M --force $format > /dev/null
+    "${arm[@]}" pack "$tree" "$work/arm.img" --size 16M --force $format > /dev/null
     "${arm[@]}" unpack "$work/native.img" "$work/on-arm"
     "$native" unpack "$work/arm.img" "$work/on-native"
-    diff -r $tree "$work/on-arm"
-    diff -r $tree "$work/on-native"
+    diff -r "$tree" "$work/on-arm"
+    diff -r "$tree" "$work/on-native"
     rm -r "$work"/on-*
 done
 

@@ -36,7 +36,7 @@ fn survives(reads: u32, options: &str) -> bool {
 }
 
 #[test]
-#[ignore = "takes a minute"]
+#[ignore = "takes minutes"]
 fn a_block_that_is_read_a_million_times_loses_data_only_if_nothing_may_move() {
     assert!(survives(1_000_000, "commit=1"));
     assert!(!survives(1_000_000, "ro"));
