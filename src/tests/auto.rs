@@ -93,26 +93,22 @@ fn pages_that_stay_are_never_coded() {
 
 #[test]
 fn a_short_mount_starts_with_the_codes_that_the_last_one_chose() {
-    let (rig, rng) = (rig("auto"), &mut Rng::with_seed(1));
-    let mut fs = rig.format();
-    let file = create(&mut fs, "hot");
-    write(&mut fs, file, 0, 640, rng);
-    let in_one_mount = [(); 2].map(|()| overwrite(&mut fs, file, rng))[1];
-    let before = total(fs.chip(), |block| block.erases);
-    for n in 0..1500 {
-        // Too few writes for a mount to find out anything by itself.
-        if n % 8 == 0 {
-            fs = rig.remount(fs);
+    let [plain, coded] = ["wpfa", "auto"].map(|code| {
+        let (rig, rng) = (rig(code), &mut Rng::with_seed(1));
+        let mut fs = rig.format();
+        let file = create(&mut fs, "hot");
+        write(&mut fs, file, 0, 640, rng);
+        overwrite(&mut fs, file, rng);
+        let before = total(fs.chip(), |block| block.erases);
+        for n in 0..1000 {
+            // Too few writes for a mount to find out anything by itself.
+            if n % 8 == 0 {
+                fs = rig.remount(fs);
+            }
+            let reach = if rng.u8(..5) == 0 { 80 } else { 8 };
+            write(&mut fs, file, rng.u64(..reach) * 8, 8, rng);
         }
-        let reach = if rng.u8(..5) == 0 { 80 } else { 8 };
-        write(&mut fs, file, rng.u64(..reach) * 8, 8, rng);
-    }
-    let (spent, plain) = (
-        total(fs.chip(), |block| block.erases) - before,
-        1500 * 8 / 32,
-    );
-    assert!(
-        spent < plain,
-        "{spent} erases; {in_one_mount} in one mount, and plain slots take {plain}"
-    );
+        total(fs.chip(), |block| block.erases) - before
+    });
+    assert!(coded * 100 <= plain * 90, "{coded} against {plain}");
 }
