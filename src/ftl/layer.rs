@@ -61,21 +61,21 @@ impl Ftl {
     }
 
     pub fn chip(&self) -> &dyn Device {
-        &*self.storage().media.chip
+        self.storage().device()
     }
 
     pub fn device_mut(&mut self) -> &mut dyn Device {
-        &mut *self.durable.storage.media.chip
+        self.durable.storage.device_mut()
     }
 
     /// Gives up the chip without a commit, as a cut does.
     pub fn into_device(self) -> Box<dyn Device> {
-        self.durable.storage.media.chip
+        self.durable.storage.into_device()
     }
 
     /// Lets `collector` choose the victims and the open blocks from now on.
     pub fn set_collector(&mut self, collector: &CollectorSpec) {
-        self.durable.storage.mapper.set_collector(collector.start());
+        self.durable.storage.set_collector(collector.start());
     }
 
     pub fn label(&self) -> &Label {
@@ -88,23 +88,23 @@ impl Ftl {
 
     /// The logical pages that C-lash treats as one block.
     pub fn block_pages(&self) -> u32 {
-        self.storage().ledger.layout.logical_block
+        self.storage().ledger().layout.logical_block
     }
 
     /// Whether a flush rewrites the rest of its block too.
     pub fn merges(&self) -> bool {
-        self.storage().mapper.unit() > 1
+        self.storage().mapper().merges()
     }
 
     /// How many pages of a long write make one operation.
     pub fn step_pages(&self) -> u32 {
-        self.storage().ledger.layout.step_pages
+        self.storage().ledger().layout.step_pages
     }
 
     /// How many of these pages to write at a time. Readers wait for each piece, so it is small,
     /// unless the pages gain from coming together: in a run, a merge, or a rewrite code's batch.
     pub fn piece_pages(&self, pages: &[Store]) -> usize {
-        let (label, packs) = (self.label(), self.storage().packer.compresses());
+        let (label, packs) = (self.label(), self.storage().compresses());
         let together = self.merges()
             || label.code.is_rewrite()
             || !label.lent.is_empty()
@@ -134,7 +134,7 @@ impl Ftl {
 
     /// The blocks that the journal knows to be bad.
     pub fn bad_blocks(&self) -> Vec<BlockId> {
-        let used = self.storage().media.pool.used();
+        let used = self.storage().pool().used();
         used.filter(|(_, wear)| wear.bad)
             .map(|(block, _)| block)
             .collect()
@@ -142,7 +142,7 @@ impl Ftl {
 
     /// Whether any page's present content is in this block's slots.
     pub fn has_pages_in(&self, block: BlockId) -> bool {
-        self.storage().media.pool.live(block) > 0
+        self.storage().pool().live(block) > 0
     }
 
     /// Fails, with the reason, if no more changes are taken.
@@ -152,48 +152,48 @@ impl Ftl {
 
     /// Whether the page's latest content is partly in the journal.
     pub fn is_patched(&self, page: LogicalPage) -> bool {
-        self.storage().table.is_patched(page)
+        self.storage().table().is_patched(page)
     }
 
     /// Whether its patch is better left there than flushed.
     pub fn is_kept(&self, page: LogicalPage) -> bool {
         self.storage()
-            .table
+            .table()
             .patches
             .get(page)
             .is_some_and(|patch| patch.class == PatchKind::Kept)
     }
 
     pub fn is_reserved(&self, page: LogicalPage) -> bool {
-        self.storage().table.is_reserved(page)
+        self.storage().table().is_reserved(page)
     }
 
     /// Whether the page holds anything.
     pub fn is_written(&self, page: LogicalPage) -> bool {
-        self.storage().table.is_written(page) || self.staged.get(page).is_some()
+        self.storage().table().is_written(page) || self.staged.get(page).is_some()
     }
 
     pub fn has_uncommitted(&self) -> bool {
-        !self.storage().log.is_empty() || self.staged.len() > 0
+        !self.storage().log().is_empty() || self.staged.len() > 0
     }
 
     pub fn has_unflushed(&self) -> bool {
-        self.storage().media.has_unflushed()
+        self.storage().has_unflushed()
     }
 
     /// Flushes the slots written so far. It needs no exclusive access, so readers can go on.
     pub fn flush_ahead(&self) {
-        self.storage().media.flush_ahead();
+        self.storage().flush_ahead();
     }
 
     /// The patched pages that have reached a slot since the last call.
     pub fn take_folded(&mut self) -> Vec<LogicalPage> {
-        std::mem::take(&mut self.durable.storage.folded)
+        self.durable.storage.take_folded()
     }
 
     /// The bytes of flash that each payer has used since the last call.
     pub fn take_costs(&mut self) -> Vec<(Charge, u64)> {
-        self.durable.storage.bill.take()
+        self.durable.storage.take_costs()
     }
 
     /// Reads a page into `out`, and says what kind it is.
@@ -210,7 +210,7 @@ impl Ftl {
 
     /// The compressed run that holds a page, if one does.
     pub(crate) fn run_of(&self, page: LogicalPage) -> Option<crate::ftl::table::record::RunId> {
-        match self.storage().table.get(page) {
+        match self.storage().table().get(page) {
             crate::ftl::table::Entry::Run(run) => Some(run),
             _ => None,
         }
@@ -228,7 +228,7 @@ impl Ftl {
     /// What finds no slot becomes a patch, so the pages are never lost; a failure shows in
     /// [`Self::check_writable`].
     pub fn write(&mut self, mut pages: Vec<Store>) {
-        if !self.storage().packer.compresses() || self.merges() {
+        if !self.storage().compresses() || self.merges() {
             return self.store(pages);
         }
         for store in &pages {
@@ -241,7 +241,7 @@ impl Ftl {
         };
         pages.extend(due);
         self.store(pages);
-        self.durable.storage.packer.expect(&self.staged.ripe());
+        self.durable.storage.compress_ahead(&self.staged.ripe());
     }
 
     /// Puts a page that differs little from `base`, its last content, into the journal instead of
@@ -269,10 +269,14 @@ impl Ftl {
             .into_iter()
             .filter(|store| store.cause != Cause::Merge)
         {
-            let logged = storage.table.patches.get(store.page);
+            let logged = storage.table().patches.get(store.page);
             if !logged.is_some_and(|patch| Page::ptr_eq(&patch.bytes, &store.bytes)) {
-                storage.bill.note_logged(store.payer, store.bytes.len());
-                storage.patch(&store, &patch::whole(store.bytes.len()), PatchKind::Usual);
+                storage.patch(
+                    &store,
+                    &patch::whole(store.bytes.len()),
+                    PatchKind::Usual,
+                    store.bytes.len(),
+                );
             }
         }
     }
@@ -286,7 +290,7 @@ impl Ftl {
     pub fn trim(&mut self, pages: &Range<LogicalPage>) -> Result<()> {
         self.staged.trim(pages);
         let pages = self.clamp(pages);
-        if !self.storage().table.knows_any(pages.clone()) {
+        if !self.storage().table().knows_any(pages.clone()) {
             return Ok(());
         }
         let (page, count) = (LogicalPage(pages.start), pages.len() as u32);
@@ -297,8 +301,8 @@ impl Ftl {
 
     /// The slots that [`Self::reserve`] would set aside. Where the chip backs every page, none.
     pub fn cost_of_reserving(&self, pages: &Range<LogicalPage>) -> u32 {
-        match self.storage().ledger.overcommitted {
-            true => self.storage().table.cost_of_reserving(self.clamp(pages)),
+        match self.storage().ledger().overcommitted {
+            true => self.storage().table().cost_of_reserving(self.clamp(pages)),
             false => 0,
         }
     }
@@ -306,7 +310,7 @@ impl Ftl {
     /// Keeps room for any data in these pages, until they are trimmed.
     pub fn reserve(&mut self, pages: &Range<LogicalPage>) -> Result<()> {
         let pages = self.clamp(pages);
-        if !self.storage().ledger.overcommitted || pages.is_empty() {
+        if !self.storage().ledger().overcommitted || pages.is_empty() {
             return Ok(());
         }
         let (page, count) = (LogicalPage(pages.start), pages.len() as u32);
@@ -366,7 +370,7 @@ impl Ftl {
     pub fn certain_pages(&self, owed: u32, reserved: u32) -> Option<u32> {
         let storage = self.storage();
         storage
-            .ledger
+            .ledger()
             .overcommitted
             .then(|| storage.balance(self.owed(owed)).certain(reserved))
     }
@@ -378,7 +382,7 @@ impl Ftl {
             || balance.short_of(0)
             || balance.is_crowded()
             || balance.refuses(demand)
-            || self.storage().log.len() > LOG_LIMIT
+            || self.storage().log().len() > LOG_LIMIT
     }
 
     /// Whether a commit, and with it a flush of the host's disk, is not far off.
@@ -435,11 +439,7 @@ impl Ftl {
     /// Says which part of the invariant on room does not hold, if any.
     #[cfg(test)]
     pub(crate) fn breach(&self, failed: u32) -> Option<String> {
-        let Storage {
-            mut ledger,
-            ref table,
-            ..
-        } = *self.storage();
+        let (mut ledger, table) = (*self.storage().ledger(), self.storage().table());
         // The invariant is about what there is, not about the next step.
         ledger.layout.step_pages = 0;
         ledger

@@ -3,7 +3,6 @@
 //! Slots reach the host's disk first, then the record, and only then are the held slots free.
 
 use crate::error::Damage;
-use crate::ftl::bill::Bill;
 use crate::ftl::blocks::media::Media;
 use crate::ftl::blocks::pool::{Pool, Shape};
 use crate::ftl::commit::journal::{Found, Journal, Recovered, recover};
@@ -13,7 +12,7 @@ use crate::ftl::format::layout::SUCCESSORS;
 use crate::ftl::format::plan::Plan;
 use crate::ftl::io::packer::Packer;
 use crate::ftl::io::reader::Reader;
-use crate::ftl::io::storage::Storage;
+use crate::ftl::io::storage::{Committable, Storage};
 use crate::ftl::page::Payer;
 use crate::ftl::placement::mapper;
 use crate::ftl::space::Ledger;
@@ -126,7 +125,8 @@ impl Durable {
         let mut durable = Self::assemble(chip, format, sink, Some(found), damage)?;
         durable.warnings.extend(used_copy.then_some(Damage::Copy));
         for (block, _) in aborted {
-            durable.storage.media.pool.count_erase(block);
+            let Committable { media, .. } = durable.storage.committable();
+            media.pool.count_erase(block);
         }
         if after_cut {
             durable.look_for_marks()?;
@@ -191,21 +191,15 @@ impl Durable {
             .zip(&state.wear)
             .filter(|(_, wear)| wear.reusable);
         Ok(Self {
-            unmount_state: (
-                state.unmount_state,
-                reusable.map(|(block, _)| block).collect(),
-            ),
-            storage: Storage {
-                media: Media::new(chip, pool, codes, state.tags, label.recipe),
-                table: state.table,
+            unmount_state: (state.unmount_state, reusable.map(|(block, _)| block).collect()),
+            storage: Storage::new(
+                Media::new(chip, pool, codes, state.tags, label.recipe),
+                state.table,
                 mapper,
                 ledger,
-                packer: Packer::new(label.compression, page_size, layout.step_pages),
-                reader: Reader::new(salvaged),
-                log: Log::default(),
-                bill: Bill::default(),
-                folded: Vec::new(),
-            },
+                Packer::new(label.compression, page_size, layout.step_pages),
+                Reader::new(salvaged),
+            ),
             journal: Journal::new(label.clone(), frames, found),
             label,
             warnings: damage,
@@ -217,7 +211,7 @@ impl Durable {
     /// If the free blocks have failed, no commit could say so. Their marks do. The blocks that
     /// the journal had set aside were not tried, so they prove nothing.
     fn look_for_marks(&mut self) -> Result<()> {
-        let (media, mut good) = (&mut self.storage.media, 0);
+        let (media, mut good) = (self.storage.committable().media, 0);
         while good <= SUCCESSORS {
             let Some(block) = media.pool.free_blocks().nth(good) else {
                 break;
@@ -230,7 +224,7 @@ impl Durable {
 
     /// Whether so many blocks have failed that writing is no longer safe.
     pub fn worn_out(&self) -> bool {
-        self.exhausted || self.storage.ledger.lacks_blocks(&self.storage.media.pool)
+        self.exhausted || self.storage.ledger().lacks_blocks(self.storage.pool())
     }
 
     /// The blocks that explain it, if so.
@@ -240,20 +234,20 @@ impl Durable {
             blocks: self.label.blocks,
             bad: pool.sums().bad,
             failed: pool.failed(),
-            needed: self.storage.ledger.blocks_needed,
+            needed: self.storage.ledger().blocks_needed,
         })
     }
 
     /// Ends all changes for good, if it is failures that have used up the reserve.
     pub fn give_up(&mut self) {
         if self.storage.pool().failed() > 0 && !std::mem::replace(&mut self.exhausted, true) {
-            self.storage.log.push(&Record::WornOut);
+            self.storage.committable().log.push(&Record::WornOut);
         }
     }
 
     /// Fails, with the reason, if no more changes are taken.
     pub fn check_writable(&self) -> Result<()> {
-        let chip = &self.storage.media.chip;
+        let chip = self.storage.device();
         chip.check_power()?;
         match &self.health {
             _ if !chip.writable() => Err(Error::Posix(libc::EROFS)),
@@ -275,7 +269,7 @@ impl Durable {
     }
 
     fn report_wear(&self) {
-        let chip = &self.storage.media.chip;
+        let chip = self.storage.device();
         match (self.wear_out(), chip.count(Counter::WornOut)) {
             (Some(why), 0) => {
                 log::error!("{why}");
@@ -292,12 +286,12 @@ impl Durable {
         &mut self,
         step: impl FnOnce(&mut Journal, &mut Media, &LiveState<'_>) -> Result<T>,
     ) -> Result<T> {
-        let Storage {
+        let Committable {
             media,
             table,
             ledger,
             ..
-        } = &mut self.storage;
+        } = self.storage.committable();
         media.chip.check_power()?;
         if let Health::Stopped(why) = &self.health {
             return Err(Error::Stopped(why.clone()));
@@ -337,7 +331,7 @@ impl Durable {
         if !self.guarded(|journal, media, live| journal.begin(media, live))? {
             return Ok(());
         }
-        let Storage { media, mapper, .. } = &mut self.storage;
+        let Committable { media, mapper, .. } = self.storage.committable();
         for block in reusable {
             media.pool.trust_reusable(block);
         }
@@ -363,9 +357,9 @@ impl Durable {
 
     fn append(&mut self, asker: Payer) -> Result<()> {
         self.begin()?;
-        let Storage {
+        let Committable {
             media, mapper, log, ..
-        } = &mut self.storage;
+        } = self.storage.committable();
         let given_up = mapper.cursors().protect(media) * media.page_size();
         media.tags.log_new(log);
         let (records, mut exhausted) = (with_wear(std::mem::take(log), &mut media.pool), false);
@@ -387,11 +381,10 @@ impl Durable {
         self.exhausted |= exhausted;
         self.report_wear();
         let cost = cost.unwrap_or_default();
-        self.storage
-            .bill
-            .settle(cost.content, cost.flash + given_up, asker);
-        self.storage.media.pool.release_held();
-        self.storage.media.chip.add(Counter::Commits, 1);
+        let Committable { media, bill, .. } = self.storage.committable();
+        bill.settle(cost.content, cost.flash + given_up, asker);
+        media.pool.release_held();
+        media.chip.add(Counter::Commits, 1);
         self.guarded(|journal, media, _| media.mark_emptied(|block| journal.holds(block)))
     }
 
@@ -410,7 +403,8 @@ impl Durable {
     /// Frees blocks that the journal holds beyond its budget, and says whether there were any.
     /// Everything must be committed.
     pub fn shrink_journal(&mut self) -> Result<bool> {
-        if self.journal.drop_copy(&mut self.storage.media.pool) {
+        let Committable { media, .. } = self.storage.committable();
+        if self.journal.drop_copy(&mut media.pool) {
             return Ok(true);
         }
         let balance = self.storage.balance(0);
@@ -437,11 +431,11 @@ impl Durable {
             return Ok(());
         }
         // The copy, too, must know which blocks have failed.
-        if self.storage.media.pool.has_changed() {
+        if self.storage.pool().has_changed() {
             self.append(Payer::default())?;
         }
-        let learnt = self.storage.mapper.learnt();
-        let open: Vec<_> = self.storage.mapper.cursors().iter().collect();
+        let learnt = self.storage.mapper().learnt();
+        let open: Vec<_> = self.storage.mapper().open_blocks().iter().collect();
         self.guarded(|journal, media, live| {
             journal.close(media, live, |stamp, pool| {
                 let mut log = Log::default();

@@ -38,7 +38,7 @@ pub(crate) struct Triage {
 /// Whether the patch of a node or a bitmap stays small with these ranges, and may be kept.
 fn may_keep_small(storage: &Storage, store: &Store, ranges: &Ranges, owed: u32) -> bool {
     let growth = storage
-        .table
+        .table()
         .patches
         .growth(store.page, ranges, PatchKind::Kept);
     is_small_edit(storage, store, ranges) && storage.balance(owed).may_keep(growth)
@@ -46,15 +46,15 @@ fn may_keep_small(storage: &Storage, store: &Store, ranges: &Ranges, owed: u32) 
 
 fn is_small_edit(storage: &Storage, store: &Store, ranges: &Ranges) -> bool {
     store.kind == Kind::Metadata
-        && storage.ledger.collects
-        && storage.packer.compresses()
+        && !storage.mapper().merges()
+        && storage.compresses()
         && patch::cost(ranges) <= store.bytes.len() / SMALL_SHARE
 }
 
 impl Triage {
     /// A program that overwrites a whole page has often changed one row of it.
     fn old_content(&mut self, storage: &Storage, update: &Update) -> Option<Page> {
-        if !storage.table.is_written(update.page) {
+        if !storage.table().is_written(update.page) {
             return None;
         }
         self.misses = self.misses.wrapping_add(1);
@@ -70,12 +70,12 @@ impl Triage {
 
     fn examine(&mut self, storage: &Storage, mut update: Update, payer: Payer) -> Change {
         let page_size = update.bytes.len();
-        let compressible = storage.packer.compresses() && looks_compressible(&update.bytes);
+        let compressible = storage.compresses() && looks_compressible(&update.bytes);
         if compressible && update.base.is_none() {
             update.base = self.old_content(storage, &update);
         }
         // Scattered ranges would hide from the stream what it has seen before.
-        let limit = if compressible || storage.mapper.unit() == 1 {
+        let limit = if compressible || !storage.mapper().merges() {
             page_size / 2
         } else {
             page_size
@@ -108,8 +108,7 @@ impl Triage {
         };
         let keeps = may_keep_small(storage, store, &ranges, owed);
         if keeps && !ranges.is_empty() {
-            storage.bill.note_logged(store.payer, patch::cost(&ranges));
-            storage.patch(store, &ranges, PatchKind::Kept);
+            storage.patch(store, &ranges, PatchKind::Kept, patch::cost(&ranges));
         }
         keeps
     }
@@ -121,7 +120,7 @@ impl Triage {
             .map(|(update, payer)| self.examine(storage, update, payer));
         let mut changes: Vec<Change> = changes.filter(|change| !change.ranges.is_empty()).collect();
         changes.sort_unstable_by_key(|change| change.store.page);
-        let (unit, page_size) = (storage.mapper.unit(), storage.media.page_size());
+        let (unit, page_size) = (storage.mapper().unit(), storage.page_size());
         let is_new = |change: &Change| change.compressible && change.bytes > page_size / 2;
         let few = changes.iter().filter(|change| is_new(change)).count() <= FEW_PAGES;
         let same_unit = |a: &Change, b: &Change| a.store.page.0 / unit == b.store.page.0 / unit;
@@ -137,14 +136,14 @@ impl Triage {
                 }
             };
             // The page before a new run has been filled up, and is best off in that run.
-            let leads_run = unit == 1
+            let leads_run = !storage.mapper().merges()
                 && group[0].compressible
                 && next_stored == Some(group[0].store.page.0 + 1);
             let cheap = !leads_run
                 && group.iter().map(weight).sum::<usize>() <= unit as usize * page_size / 2;
             // What the patches of a kind would grow by, if these changes joined them.
             let growth = |class, joins: &dyn Fn(&Change) -> bool| -> usize {
-                let patches = &storage.table.patches;
+                let patches = &storage.table().patches;
                 let joining = group.iter().filter(|change| joins(change));
                 joining
                     .map(|change| patches.growth(change.store.page, &change.ranges, class))
@@ -164,14 +163,11 @@ impl Triage {
             for change in group {
                 if patched {
                     let ratio = if change.compressible { USUAL_RATIO } else { 1 };
-                    storage
-                        .bill
-                        .note_logged(change.store.payer, change.bytes / ratio);
                     let class = match keeps && change.keepable {
                         true => PatchKind::Kept,
                         false => PatchKind::Usual,
                     };
-                    storage.patch(&change.store, &change.ranges, class);
+                    storage.patch(&change.store, &change.ranges, class, change.bytes / ratio);
                 } else {
                     stores.push(change.store.clone());
                 }

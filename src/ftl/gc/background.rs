@@ -23,9 +23,9 @@ pub(crate) struct Upkeep {
 
 /// Moves pages off a retired block, or off cells that needed much correction. Says whether it did.
 pub(crate) fn rescue(storage: &mut Storage, owed: u32) -> Result<bool> {
-    if let Some(block) = storage.media.pool.retired() {
+    if let Some(block) = storage.pool().retired() {
         // No block comes back for these, so they move in whatever room is spare.
-        let (balance, live) = (storage.balance(owed), storage.media.pool.live(block));
+        let (balance, live) = (storage.balance(owed), storage.pool().live(block));
         if balance.spare_slots() > 0 {
             evacuate(
                 storage,
@@ -34,37 +34,30 @@ pub(crate) fn rescue(storage: &mut Storage, owed: u32) -> Result<bool> {
                 balance.for_moves(),
                 Cause::Collection,
             )?;
-            return Ok(storage.media.pool.live(block) < live);
+            return Ok(storage.pool().live(block) < live);
         }
     }
-    let pool = &storage.media.pool;
-    let strained = storage.media.strained.get_mut();
-    while strained
-        .pop_if(|block| pool.live(*block) == 0 || pool.is_bad(*block))
-        .is_some()
-    {}
-    let Some(&block) = strained.last() else {
+    let Some(block) = storage.strained_block() else {
         return Ok(false);
     };
-    let live = pool.live(block);
+    let live = storage.pool().live(block);
     if !empty(storage, block, storage.balance(owed))? {
         return Ok(false);
     }
-    storage.media.pool.spend(block);
-    storage.media.chip.add(Counter::Scrubs, live.into());
+    storage.spend(block);
+    storage.device().add(Counter::Scrubs, live.into());
     Ok(true)
 }
 
 /// Whether [`rescue`] has work.
 pub(crate) fn needs_rescue(storage: &Storage) -> bool {
-    let (pool, strained) = (&storage.media.pool, storage.media.strained.lock());
-    pool.retired().is_some() || strained.iter().any(|&block| pool.live(block) > 0)
+    storage.pool().retired().is_some() || storage.strained_block().is_some()
 }
 
 /// Collects a block, or compacts bundles where that moves less for each slot that it gains.
 fn gain(storage: &mut Storage, owed: u32) -> Result<Option<u32>> {
     let (victim, balance) = (storage.victim(), storage.balance(owed));
-    let live = |block| storage.pool().live(block) * 1000 / storage.ledger.block_slots;
+    let live = |block| storage.pool().live(block) * 1000 / storage.ledger().block_slots;
     // What compaction gains must still be collected, so it has to be cheaper.
     let below = victim.map_or(ANY_WASTE, live) * 7 / 8;
     match (compact(storage, balance, below)?, victim) {
@@ -75,7 +68,7 @@ fn gain(storage: &mut Storage, owed: u32) -> Result<Option<u32>> {
 
 /// Whether enough kept patches have stopped changing to fill a run, and are worth their slots.
 fn has_idle_patches(storage: &Storage) -> bool {
-    let (patches, ledger) = (&storage.table.patches, &storage.ledger);
+    let (patches, ledger) = (&storage.table().patches, storage.ledger());
     let kept = patches.totals(PatchKind::Kept);
     kept.bytes * SMALL_SHARE >= ledger.bytes(kept.pages as u32)
         && patches
@@ -86,15 +79,15 @@ fn has_idle_patches(storage: &Storage) -> bool {
 
 impl Upkeep {
     fn level(&mut self, storage: &mut Storage, owed: u32) -> Result<()> {
-        let erases = storage.media.pool.sums().erases;
+        let erases = storage.pool().sums().erases;
         if erases < self.next_levelling {
             return Ok(());
         }
-        let Some((cold, target)) = storage.media.pool.levelling_pair() else {
+        let Some((cold, target)) = storage.pool().levelling_pair() else {
             self.next_levelling = erases + 1;
             return Ok(());
         };
-        let live = storage.media.pool.live(cold);
+        let live = storage.pool().live(cold);
         if let Some(order) = storage.balance(owed).for_emptying(live, true) {
             let target = Some(target);
             evacuate(
@@ -105,8 +98,8 @@ impl Upkeep {
                 Cause::Levelling,
             )?;
             // Under a rewrite code it would go on without the erase that it is behind with.
-            storage.media.pool.spend(cold);
-            self.next_levelling = storage.media.pool.sums().erases + LEVELLING_PACE;
+            storage.spend(cold);
+            self.next_levelling = storage.pool().sums().erases + LEVELLING_PACE;
         }
         Ok(())
     }
@@ -139,7 +132,7 @@ impl Upkeep {
         }
         let overdue = balance.overdue_patches().map(Fold::Oldest);
         if let Some(which) = overdue.or_else(|| has_idle_patches(storage).then_some(Fold::Idle))
-            && !balance.short_of(storage.ledger.block_slots)
+            && !balance.short_of(storage.ledger().block_slots)
         {
             fold(storage, which, balance)?;
         }

@@ -29,10 +29,9 @@ fn relocation(tag: Tag, slot: SlotId) -> Record<'static> {
 
 /// A live slot's content as it is, so that nothing is compressed again. `None` if it is damaged.
 fn lift(storage: &Storage, slot: SlotId, mut cause: Cause) -> Result<Option<Sheet>> {
-    let (table, mut bytes) = (&storage.table, zeros(storage.media.page_size()));
+    let (table, mut bytes) = (storage.table(), zeros(storage.page_size()));
     let Some(mut tag) = storage
-        .media
-        .read(slot, Page::make_mut(&mut bytes))?
+        .read_slot(slot, Page::make_mut(&mut bytes))?
         .map(|found| found.tag)
     else {
         return Ok(None);
@@ -71,10 +70,10 @@ fn lift(storage: &Storage, slot: SlotId, mut cause: Cause) -> Result<Option<Shee
 
 /// The pages that need these slots. Without a tag, only the table knows.
 pub(super) fn owners(storage: &Storage, slots: &[SlotId]) -> Vec<LogicalPage> {
-    let (table, mut runs) = (&storage.table, Vec::new());
+    let (table, mut runs) = (storage.table(), Vec::new());
     for (id, bundle) in table.bundles.iter() {
         for (index, _) in bundle.live_slots().filter(|(_, slot)| slots.contains(slot)) {
-            let touching = bundle.runs_in(index.into(), storage.media.page_size());
+            let touching = bundle.runs_in(index.into(), storage.page_size());
             runs.extend(touching.map(|index| RunId { bundle: id, index }));
         }
     }
@@ -98,15 +97,10 @@ pub(super) fn evacuate(
     order: Order,
     cause: Cause,
 ) -> Result<bool> {
-    storage
-        .mapper
-        .cursors()
-        .close(&mut storage.media.pool, block);
-    // An open block is in no index, so its own stale slots are not chosen for its pages.
-    storage.media.pool.open(block);
-    let moved = move_slots(storage, block, most, order, cause);
-    storage.media.pool.release(block);
-    moved.map(|()| storage.media.pool.live(block) == 0)
+    let moved = storage.emptying(block, |storage| {
+        move_slots(storage, block, most, order, cause)
+    });
+    moved.map(|()| storage.pool().live(block) == 0)
 }
 
 fn move_slots(
@@ -117,7 +111,7 @@ fn move_slots(
     cause: Cause,
 ) -> Result<()> {
     let live = |storage: &Storage| -> Vec<SlotId> {
-        let pool = &storage.media.pool;
+        let pool = storage.pool();
         let slots = pool.find(SlotAddr { block, index: 0 }, Slot::Live);
         slots.take(most as usize).map(|at| pool.id(at)).collect()
     };
@@ -169,7 +163,7 @@ pub(super) fn collect(
         return Ok(None);
     }
     if worth_an_erase {
-        storage.media.pool.spend(victim);
+        storage.spend(victim);
     }
     Ok(Some(gain))
 }
@@ -178,7 +172,7 @@ pub(super) fn collect(
 /// fails now. Says whether there was one.
 pub(super) fn prove_block(storage: &mut Storage) -> Result<bool> {
     match storage.pool().doubtful() {
-        Some(block) => storage.media.erase(block).map(|_| true),
+        Some(block) => storage.erase(block).map(|()| true),
         None => Ok(false),
     }
 }

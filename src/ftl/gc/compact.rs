@@ -13,12 +13,12 @@ use crate::ftl::table::record::{BUNDLE_RUNS, BundleId, RunId};
 pub const ANY_WASTE: u32 = 1000;
 
 fn members(storage: &Storage, id: BundleId) -> Result<Vec<LogicalPage>> {
-    let (table, mut pages) = (&storage.table, Vec::new());
+    let (table, mut pages) = (storage.table(), Vec::new());
     let Some(bundle) = table.bundles.get(id) else {
         return Ok(pages);
     };
     for run in bundle.live_runs().map(|index| RunId { bundle: id, index }) {
-        if let Some(found) = storage.reader.run(&storage.media, table, run)? {
+        if let Some(found) = storage.read_run(run)? {
             let all = found.numbers.iter().copied().map(LogicalPage);
             pages.extend(all.filter(|&page| table.get(page) == Entry::Run(run)));
         }
@@ -35,12 +35,12 @@ fn members(storage: &Storage, id: BundleId) -> Result<Vec<LogicalPage>> {
 /// Compresses the live pages of the emptiest bundles again, if those are less than `below`
 /// thousandths full. It gives the slots that this gains, or `None` if there was nothing to try.
 pub fn compact(storage: &mut Storage, balance: Balance, below: u32) -> Result<Option<u32>> {
-    let (ledger, page_size) = (&storage.ledger, storage.media.page_size());
+    let (ledger, page_size) = (storage.ledger(), storage.page_size());
     let (spare, step) = (balance.spare_slots(), ledger.layout.step_pages);
     let room = ledger.bytes(spare.min(step));
     let most_pages = (BUNDLE_RUNS * (RUN_BYTES / page_size).min(step as usize)) as u32;
     let (mut chosen, mut bytes, mut pages, mut slots) = (Vec::new(), 0, 0, 0);
-    for (fill, id, bundle) in storage.table.bundles.sparse().filter(|_| ledger.collects) {
+    for (fill, id, bundle) in storage.table().bundles.sparse().filter(|_| ledger.collects) {
         if fill >= below
             || bytes + bundle.live_bytes() > room
             || pages + bundle.live_pages() > most_pages
@@ -64,14 +64,14 @@ pub fn compact(storage: &mut Storage, balance: Balance, below: u32) -> Result<Op
         if spare < step.min(slots - 1) {
             return Ok(None);
         }
-        storage.table.bundles.pass_over(&chosen);
+        storage.pass_over(&chosen);
     }
     Ok(Some(before.saturating_sub(storage.pool().sums().live)))
 }
 
 /// Gives pages of the bundle that saves least a slot each, and says whether it could.
 pub fn unbundle(storage: &mut Storage, balance: Balance) -> Result<bool> {
-    let Some(id) = storage.table.bundles.least_saving() else {
+    let Some(id) = storage.table().bundles.least_saving() else {
         return Ok(false);
     };
     let mut pages = members(storage, id)?;

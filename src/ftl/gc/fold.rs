@@ -22,13 +22,13 @@ pub enum Fold {
 
 /// Writes some patched pages to slots, and says whether any patch went.
 pub fn fold(storage: &mut Storage, which: Fold, balance: Balance) -> Result<bool> {
-    let (patches, unit) = (&storage.table.patches, storage.mapper.unit());
+    let (patches, unit) = (&storage.table().patches, storage.mapper().unit());
     let (before, room) = (
         patches.len(),
         balance.spare_slots().min(balance.foldable()) as usize,
     );
-    let step = room.min(storage.ledger.layout.step_pages as usize);
-    let (chosen, order) = if storage.ledger.collects {
+    let step = room.min(storage.ledger().layout.step_pages as usize);
+    let (chosen, order) = if !storage.mapper().merges() {
         let chosen = match which {
             Fold::Oldest(kind @ PatchKind::Usual) => {
                 let share = patches.totals(kind).pages.div_ceil(USUAL_SHARE);
@@ -49,5 +49,5 @@ pub fn fold(storage: &mut Storage, which: Fold, balance: Balance) -> Result<bool
         }
     };
     storage.rewrite(chosen, Form::Smallest(balance.owed()), |_| order)?;
-    Ok(storage.table.patches.len() < before)
+    Ok(storage.table().patches.len() < before)
 }

@@ -29,7 +29,7 @@ struct Needs {
 
 impl Needs {
     fn of(storage: &Storage, demand: Demand) -> Self {
-        let (balance, ledger) = (storage.balance(demand.pages), &storage.ledger);
+        let (balance, ledger) = (storage.balance(demand.pages), storage.ledger());
         let charge = balance.is_crowded() || balance.refuses(demand);
         // Writing bundles or patches again needs some room of its own.
         let cramped = charge && storage.balance(0).short_of(ledger.layout.step_pages);
@@ -45,10 +45,10 @@ impl Needs {
 /// Collects the block that gains most, if that is more than `least` slots.
 fn collect_above(storage: &mut Storage, least: u32, balance: Balance) -> Result<bool> {
     let pool = storage.pool();
-    let gains = |block: &_| storage.ledger.collects && pool.gain(*block) > least;
+    let gains = |block: &_| storage.ledger().collects && pool.gain(*block) > least;
     // Pages can die in an open block, too.
     let open = || {
-        let blocks = storage.mapper.open_blocks().blocks();
+        let blocks = storage.mapper().open_blocks().blocks();
         blocks.max_by_key(|&block| pool.gain(block))
     };
     let closed = pool.victim(&mut Greedy).filter(gains);
@@ -61,7 +61,7 @@ fn collect_above(storage: &mut Storage, least: u32, balance: Balance) -> Result<
 /// Lowers the slots that are charged, or says that it cannot.
 fn undo_compression(storage: &mut Storage, needs: Needs, balance: Balance) -> Result<bool> {
     Ok(compact(storage, balance, ANY_WASTE)?.is_some()
-        || storage.table.bundles.excess() > 0 && unbundle(storage, balance)?
+        || storage.table().bundles.excess() > 0 && unbundle(storage, balance)?
         || fold(storage, Fold::Oldest(PatchKind::Kept), balance)?
         || match needs.plain {
             true => unbundle(storage, balance)?,
@@ -73,7 +73,7 @@ fn undo_compression(storage: &mut Storage, needs: Needs, balance: Balance) -> Re
 /// Takes the cheapest step towards more free blocks, or says that there is none.
 fn free_blocks(durable: &mut Durable, needs: Needs) -> Result<bool> {
     let storage = &mut durable.storage;
-    let (balance, ledger) = (storage.balance(0), storage.ledger);
+    let (balance, ledger) = (storage.balance(0), *storage.ledger());
     // The layout's slack leaves some block this much, unless compression or the journal has borrowed it.
     let usual_gain = ledger.block_slots * (1000 - ledger.layout.fill) / 1000;
     let cheap = usual_gain.saturating_sub(1).max(ledger.commit_loss);
@@ -106,14 +106,14 @@ fn advance(durable: &mut Durable, demand: Demand) -> Result<bool> {
     if !balance.is_below_floor() {
         return Ok(false);
     }
-    let (balance, loss) = (balance.without_reserve(), storage.ledger.commit_loss);
+    let (balance, loss) = (balance.without_reserve(), storage.ledger().commit_loss);
     Ok(collect_above(storage, loss, balance)? || undo_compression(storage, needs, balance)?)
 }
 
 /// Collects and commits until `demand` fits, or fails with the reason why it cannot.
 pub fn reclaim(durable: &mut Durable, demand: Demand) -> Result<()> {
     // No step gains less than a slot. Slots that refuse writes can undo that, hence a bound.
-    let most_steps = u64::from(durable.label.blocks * durable.storage.ledger.block_slots);
+    let most_steps = u64::from(durable.label.blocks * durable.storage.ledger().block_slots);
     durable.careful(|durable| {
         for _ in 0..4 * most_steps {
             if durable.worn_out() || !advance(durable, demand)? {
@@ -139,8 +139,8 @@ pub fn reclaim(durable: &mut Durable, demand: Demand) -> Result<()> {
 
 /// Folds the kept patches before an unmount, as every later mount would have to read them.
 pub fn fold_kept(storage: &mut Storage) -> Result<()> {
-    let most = storage.ledger.bytes(storage.ledger.layout.patch_budget);
-    while storage.table.patches.totals(PatchKind::Kept).bytes > most
+    let most = storage.ledger().bytes(storage.ledger().layout.patch_budget);
+    while storage.table().patches.totals(PatchKind::Kept).bytes > most
         && fold(storage, Fold::Oldest(PatchKind::Kept), storage.balance(0))?
     {}
     Ok(())

@@ -50,6 +50,11 @@ pub trait Mapper: Send + Sync {
     /// The logical pages that are only written together, into one block.
     fn unit(&self) -> u32;
 
+    /// Whether writing a page rewrites the rest of its unit too.
+    fn merges(&self) -> bool {
+        self.unit() > 1
+    }
+
     /// Programs sheets into slots, which become live, and notes those in `placed`. A sheet that
     /// finds no room keeps its `None`.
     fn place(

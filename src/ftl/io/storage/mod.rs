@@ -3,23 +3,26 @@
 //! Every change is a record, which goes to the table and to the log together, and the slots that
 //! it supersedes are held. So committing the log, whenever that is, makes the table durable.
 
+mod parts;
+
 use std::ops::Range;
 
 use crate::error::Damage;
 use crate::ftl::bill::Bill;
 use crate::ftl::blocks::media::Media;
-use crate::ftl::blocks::pool::{Pool, SlotId};
+use crate::ftl::blocks::pool::SlotId;
 use crate::ftl::io::packer::{Packer, Parcel};
 use crate::ftl::io::reader::Reader;
 use crate::ftl::page::{LogicalPage, Store, zeros};
 use crate::ftl::placement::{Mapper, Order, Sheet};
-use crate::ftl::space::{Balance, Ledger};
+use crate::ftl::space::Ledger;
 use crate::ftl::table::patch::PatchKind;
 use crate::ftl::table::record::{Log, Record, RunId};
 use crate::ftl::table::{Entry, Table};
-use crate::nand::{BlockId, Cause, Counter};
+use crate::nand::{Cause, Counter};
 use crate::slot::{Kind, Page};
 use crate::{Error, Result};
+pub(crate) use parts::Committable;
 
 /// Whether pages may be compressed on their way to slots.
 #[derive(Clone, Copy)]
@@ -32,37 +35,39 @@ pub(crate) enum Form {
 }
 
 pub(crate) struct Storage {
-    pub media: Media,
-    pub table: Table,
-    pub mapper: Box<dyn Mapper>,
-    pub ledger: Ledger,
-    pub packer: Packer,
-    pub reader: Reader,
+    media: Media,
+    table: Table,
+    mapper: Box<dyn Mapper>,
+    ledger: Ledger,
+    packer: Packer,
+    reader: Reader,
     /// The changes since the last commit.
-    pub log: Log,
-    pub bill: Bill,
+    log: Log,
+    bill: Bill,
     /// Patched pages that have since reached a slot.
-    pub folded: Vec<LogicalPage>,
+    folded: Vec<LogicalPage>,
 }
 
 impl Storage {
-    pub fn pool(&self) -> &Pool {
-        &self.media.pool
-    }
-
-    /// The room that is left beside the pages that the next commit owes.
-    pub fn balance(&self, owed: u32) -> Balance {
-        self.ledger.balance(self.pool(), &self.table, owed)
-    }
-
-    /// Whether a commit would record anything, or free any slot.
-    pub fn has_uncommitted(&self) -> bool {
-        !self.log.is_empty() || self.pool().holds_any()
-    }
-
-    /// The block that the mapping would have collected next.
-    pub fn victim(&mut self) -> Option<BlockId> {
-        self.mapper.victim(&self.media.pool)
+    pub fn new(
+        media: Media,
+        table: Table,
+        mapper: Box<dyn Mapper>,
+        ledger: Ledger,
+        packer: Packer,
+        reader: Reader,
+    ) -> Self {
+        Self {
+            media,
+            table,
+            mapper,
+            ledger,
+            packer,
+            reader,
+            log: Log::default(),
+            bill: Bill::default(),
+            folded: Vec::new(),
+        }
     }
 
     pub fn read(&self, page: LogicalPage, out: &mut [u8]) -> Result<Kind> {
@@ -91,7 +96,15 @@ impl Storage {
         Ok(())
     }
 
-    pub fn patch(&mut self, store: &Store, changed: &[Range<usize>], class: PatchKind) {
+    /// Logs the `changed` parts of a page, which add about `bytes` to the commit.
+    pub fn patch(
+        &mut self,
+        store: &Store,
+        changed: &[Range<usize>],
+        class: PatchKind,
+        bytes: usize,
+    ) {
+        self.bill.note_logged(store.payer, bytes);
         self.table.patch(store, changed, class, &mut self.log);
     }
 
@@ -139,9 +152,9 @@ impl Storage {
     ) -> Result<()> {
         pages.sort_unstable_by_key(|store| store.page);
         let mut stored = vec![false; pages.len()];
-        let result = match self.mapper.unit() {
-            1 => self.store_batch(pages, form, order(self), &mut stored),
-            unit => self.store_units(pages, unit, form, order, &mut stored),
+        let result = match self.mapper.merges() {
+            false => self.store_batch(pages, form, order(self), &mut stored),
+            true => self.store_units(pages, self.mapper.unit(), form, order, &mut stored),
         };
         let mut stored = stored.into_iter();
         pages.retain(|_| stored.next() == Some(false));
