@@ -30,6 +30,8 @@ const LATER_SAMPLES: [(&str, &str, bool); 2] = [
     ("auto", "--chip w25n01gv --size 8M --capacity 2x", false),
     ("womv", "--chip qlc-8k --size 64M --compress none", false),
 ];
+/// Those that version 3 adds, named for their chip.
+const CONTROLLER_SAMPLES: [(&str, &str, bool); 1] = [("mtd-2k", "--chip mtd-2k --size 4M", true)];
 const SMALL_FILES: u64 = 70;
 const FAR: u64 = 5 << 30;
 
@@ -39,7 +41,8 @@ fn sample(version: u32, code: &str) -> PathBuf {
 
 fn samples(version: u32) -> impl Iterator<Item = (&'static str, &'static str, bool)> {
     let later = LATER_SAMPLES.into_iter().filter(move |_| version > 1);
-    SAMPLES.into_iter().chain(later)
+    let controllers = CONTROLLER_SAMPLES.into_iter().filter(move |_| version > 2);
+    SAMPLES.into_iter().chain(later).chain(controllers)
 }
 
 /// Long enough to be compressed in several runs.
@@ -168,7 +171,12 @@ fn fill(fs: &mut Filesystem) -> cflashfs::Result<()> {
 fn new_images_open_whole() {
     for (code, flags, cut) in samples(FORMAT_VERSION) {
         let scratch = Scratch::new();
-        scratch.sh(&format!("cflashfs format img --code {code} {flags}"));
+        let coding = if flags.contains(code) {
+            String::new()
+        } else {
+            format!("--code {code}")
+        };
+        scratch.sh(&format!("cflashfs format img {coding} {flags}"));
         let mut fs = Filesystem::open(scratch.path("img")).unwrap();
         fill(&mut fs).unwrap();
         if cut {

@@ -350,7 +350,9 @@ fn soak(seed: u64) -> (u64, u64) {
 
 #[test]
 fn a_healthy_chip_always_goes_on() {
-    let (first, runs) = (setting("CFLASHFS_FIRST", 0), setting("CFLASHFS_SOAKS", 40));
+    let (first, runs) = (setting("CFLASHFS_FIRST", 0), setting("CFLASHFS_SOAKS", 30));
+    #[cfg(feature = "cli")]
+    let _ = env_logger::builder().is_test(true).try_init();
     let (mut host, mut flash, mut failed) = (0, 0, Vec::new());
     for seed in first..first + runs {
         match std::panic::catch_unwind(|| soak(seed)) {

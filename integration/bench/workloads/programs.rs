@@ -16,37 +16,37 @@ pub const WORKLOADS: [Workload; 6] = [
         name: "syslog",
         run: syslog,
         compressible: true,
-        limit: Some(170),
+        limit: Some(157),
     },
     Workload {
         name: "state",
         run: state,
         compressible: true,
-        limit: Some(35),
+        limit: Some(10),
     },
     Workload {
         name: "wal",
         run: |dir, rng, divisor| readings(dir, rng, "wal", 10_000 / divisor as u64),
         compressible: true,
-        limit: Some(180),
+        limit: Some(75),
     },
     Workload {
         name: "journal",
         run: |dir, rng, divisor| readings(dir, rng, "delete", 5_000 / divisor as u64),
         compressible: true,
-        limit: Some(200),
+        limit: Some(84),
     },
     Workload {
         name: "upgrade",
         run: |dir, _, divisor| upgrade(dir, 12 / divisor),
         compressible: true,
-        limit: Some(560),
+        limit: Some(500),
     },
     Workload {
         name: "accounts",
         run: accounts,
         compressible: true,
-        limit: None,
+        limit: Some(183),
     },
 ];
 

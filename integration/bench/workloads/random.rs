@@ -10,7 +10,7 @@ use super::{Rng, Workload};
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
-/// The limits are 2% above the erases of release 0.1.0.
+/// The limits are up to a tenth above what was measured.
 pub const WORKLOADS: [Workload; 5] = [
     Workload {
         name: "logger",
@@ -22,7 +22,7 @@ pub const WORKLOADS: [Workload; 5] = [
         name: "config",
         run: config::<512>,
         compressible: false,
-        limit: Some(304),
+        limit: Some(260),
     },
     Workload {
         name: "database",

@@ -191,7 +191,10 @@ impl Durable {
             .zip(&state.wear)
             .filter(|(_, wear)| wear.reusable);
         Ok(Self {
-            unmount_state: (state.unmount_state, reusable.map(|(block, _)| block).collect()),
+            unmount_state: (
+                state.unmount_state,
+                reusable.map(|(block, _)| block).collect(),
+            ),
             storage: Storage::new(
                 Media::new(chip, pool, codes, state.tags, label.recipe),
                 state.table,

@@ -93,6 +93,7 @@ fn free_blocks(durable: &mut Durable, needs: Needs) -> Result<bool> {
 fn advance(durable: &mut Durable, demand: Demand) -> Result<bool> {
     let storage = &mut durable.storage;
     let (needs, balance) = (Needs::of(storage, demand), storage.balance(0));
+    log::trace!("making room: {balance}");
     let lacks_patch_room = !storage.balance(demand.pages).fits();
     if lacks_patch_room && fold(storage, Fold::Oldest(PatchKind::Usual), balance)?
         || (needs.blocks || needs.slots) && free_blocks(durable, needs)?
@@ -131,7 +132,11 @@ pub fn reclaim(durable: &mut Durable, demand: Demand) -> Result<()> {
     let keeps_invariant = !balance.is_below_floor() && !balance.is_crowded();
     // Removing is the way out of a state that is past the invariant.
     let admitted = (keeps_invariant || demand.claim == Claim::Assured) && !balance.refuses(demand);
-    match admitted && balance.fits() && !balance.lacks_reserve() {
+    let taken = admitted && balance.fits() && !balance.lacks_reserve();
+    if !taken && !durable.storage.ledger().overcommitted {
+        log::error!("a healthy chip has run short of room, which is a bug; {balance}");
+    }
+    match taken {
         true => Ok(()),
         false => Err(Error::Posix(libc::ENOSPC)),
     }

@@ -42,6 +42,37 @@ pub struct Balance {
     has_bundles: bool,
 }
 
+impl std::fmt::Display for Balance {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Sums {
+            free,
+            promised,
+            journal,
+            live,
+            fresh,
+            stale,
+            ..
+        } = self.sums;
+        let (floor, checkpoint, usual) = (
+            self.floor,
+            self.checkpoint,
+            self.ledger.layout.checkpoint_blocks,
+        );
+        write!(
+            f,
+            "blocks: {free} free (floor {floor}), {promised} promised, {journal} journal, checkpoint {checkpoint} (layout {usual}); \
+             slots: {live} live ({} backed), {fresh} fresh, {stale} stale, {} charged (limit {}); \
+             patches: {} usual, {} kept; {} pages owed",
+            self.ledger.layout.backed,
+            self.charged(self.owed),
+            self.limit(),
+            self.usual.pages,
+            self.kept.pages,
+            self.owed
+        )
+    }
+}
+
 impl Ledger {
     pub fn balance(&self, pool: &Pool, table: &Table, owed: u32) -> Balance {
         let (sums, map_bytes) = (pool.sums(), self.map_bytes(table, owed));
@@ -316,23 +347,13 @@ impl Balance {
                 || !after.is_below_floor() && after.slots_above(after.floor) >= self.owed)
     }
 
-    /// Says which part of the invariant does not hold, if any. Each of the `failed` blocks, which
+    /// The figures, if the invariant does not hold. Each of the `failed` blocks, which
     /// collection has had no time to make up for, excuses a missing one.
     #[cfg(test)]
     pub fn breach(&self, failed: u32) -> Option<String> {
-        let Sums {
-            free,
-            promised,
-            journal,
-            ..
-        } = self.sums;
-        let needed = self.journal_budget() + 1 + self.ledger.spare_heads;
-        if free + promised + journal + failed < needed {
-            return Some(format!(
-                "{free} free, {promised} promised and {journal} journal blocks, of {needed}"
-            ));
-        }
-        let (charged, limit) = (self.charged(0), self.limit());
-        (charged > limit).then(|| format!("{charged} slots are charged, of {limit}"))
+        let blocks = self.sums.free + self.sums.promised + self.sums.journal + failed;
+        let holds = blocks > self.journal_budget() + self.ledger.spare_heads
+            && self.charged(0) <= self.limit();
+        (!holds).then(|| self.to_string())
     }
 }
