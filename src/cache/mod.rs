@@ -277,7 +277,7 @@ impl Cache {
         if self.backlog() > 0 && self.commit_is_near() {
             self.flush_backlog(usize::MAX);
         }
-        self.ftl.tidy(self.pending(), demand.pages)?;
+        self.ftl.maintain(self.pending(), demand.pages)?;
         if self.ftl.wants_commit(self.pending(), demand) {
             self.commit_for(Payer::default())?;
             self.ftl.reclaim(demand)?;
@@ -438,7 +438,7 @@ impl Cache {
     }
 
     /// Moves one block's worth of pages off failing cells. `false` once there are none.
-    pub fn do_chore(&mut self) -> Result<bool> {
+    pub fn rescue_block(&mut self) -> Result<bool> {
         if !self.ftl.needs_rescue() {
             return Ok(false);
         }
@@ -448,9 +448,9 @@ impl Cache {
 
     /// Commits, and ends the FTL's journal. Patches stay in it.
     pub fn close(&mut self) -> Result<()> {
-        // Each chore deals with a slot at least; a failure shows in the commit.
+        // Each round deals with a slot at least; a failure shows in the commit.
         for _ in 0..STRAINED_LIMIT {
-            if !self.do_chore().unwrap_or(false) {
+            if !self.rescue_block().unwrap_or(false) {
                 break;
             }
         }

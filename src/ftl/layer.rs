@@ -10,10 +10,10 @@ use crate::ftl::commit::durable::{Durable, Recovery, WearOut};
 use crate::ftl::commit::triage::Triage;
 use crate::ftl::format::label::Label;
 use crate::ftl::format::plan::Plan;
-use crate::ftl::gc::background::{Upkeep, needs_rescue, rescue};
+use crate::ftl::gc::background::{Background, needs_rescue, rescue};
 use crate::ftl::gc::policy::CollectorSpec;
 use crate::ftl::gc::reclaim::{fold_kept, reclaim};
-use crate::ftl::io::stage::Stage;
+use crate::ftl::io::staging::Staging;
 use crate::ftl::io::storage::{Form, Storage};
 use crate::ftl::page::{LogicalPage, Payer, Store, Update, zeros};
 use crate::ftl::space::{Claim, Demand};
@@ -29,8 +29,8 @@ const PIECE_BYTES: usize = 64 << 10;
 pub struct Ftl {
     durable: Durable,
     triage: Triage,
-    upkeep: Upkeep,
-    staged: Stage,
+    background: Background,
+    staged: Staging,
     /// The pages that have been promised room, as of the last operation.
     promised: u32,
 }
@@ -40,8 +40,8 @@ impl Ftl {
         Self {
             durable,
             triage: Triage::default(),
-            upkeep: Upkeep::default(),
-            staged: Stage::default(),
+            background: Background::default(),
+            staged: Staging::default(),
             promised: 0,
         }
     }
@@ -88,7 +88,7 @@ impl Ftl {
 
     /// The logical pages that C-lash treats as one block.
     pub fn block_pages(&self) -> u32 {
-        self.storage().ledger().layout.logical_block
+        self.storage().budget().layout.logical_block
     }
 
     /// Whether a flush rewrites the rest of its block too.
@@ -98,17 +98,17 @@ impl Ftl {
 
     /// How many pages of a long write make one operation.
     pub fn step_pages(&self) -> u32 {
-        self.storage().ledger().layout.step_pages
+        self.storage().budget().layout.step_pages
     }
 
     /// How many of these pages to write at a time. Readers wait for each piece, so it is small,
     /// unless the pages gain from coming together: in a run, a merge, or a rewrite code's batch.
     pub fn piece_pages(&self, pages: &[Store]) -> usize {
-        let (label, packs) = (self.label(), self.storage().compresses());
+        let (label, compresses) = (self.label(), self.storage().compresses());
         let together = self.merges()
             || label.code.is_rewrite()
             || !label.lent.is_empty()
-            || packs
+            || compresses
                 && pages
                     .iter()
                     .step_by(16)
@@ -234,14 +234,16 @@ impl Ftl {
         for store in &pages {
             self.staged.remove(store.page);
         }
-        let packable = pages.extract_if(.., |store| looks_compressible(&store.bytes));
-        self.staged.gather(packable);
-        let Some(due) = self.staged.ripen(self.step_pages() as usize * 3 / 4) else {
+        let compressible = pages.extract_if(.., |store| looks_compressible(&store.bytes));
+        self.staged.gather(compressible);
+        let Some(due) = self.staged.rotate(self.step_pages() as usize * 3 / 4) else {
             return self.store(pages);
         };
         pages.extend(due);
         self.store(pages);
-        self.durable.storage.compress_ahead(&self.staged.ripe());
+        self.durable
+            .storage
+            .compress_ahead(&self.staged.compressing());
     }
 
     /// Puts a page that differs little from `base`, its last content, into the journal instead of
@@ -259,10 +261,10 @@ impl Ftl {
         let promised = self.promised;
         let _ = self.durable.careful(|durable| {
             durable.begin()?;
-            let order = |storage: &Storage| storage.balance(promised).for_host();
+            let limits = |storage: &Storage| storage.room(promised).for_host();
             durable
                 .storage
-                .store(&mut pages, Form::Smallest(promised), order)
+                .store(&mut pages, Form::Smallest(promised), limits)
         });
         let storage = &mut self.durable.storage;
         for store in pages
@@ -301,7 +303,7 @@ impl Ftl {
 
     /// The slots that [`Self::reserve`] would set aside. Where the chip backs every page, none.
     pub fn cost_of_reserving(&self, pages: &Range<LogicalPage>) -> u32 {
-        match self.storage().ledger().overcommitted {
+        match self.storage().budget().overcommitted {
             true => self.storage().table().cost_of_reserving(self.clamp(pages)),
             false => 0,
         }
@@ -310,7 +312,7 @@ impl Ftl {
     /// Keeps room for any data in these pages, until they are trimmed.
     pub fn reserve(&mut self, pages: &Range<LogicalPage>) -> Result<()> {
         let pages = self.clamp(pages);
-        if !self.storage().ledger().overcommitted || pages.is_empty() {
+        if !self.storage().budget().overcommitted || pages.is_empty() {
             return Ok(());
         }
         let (page, count) = (LogicalPage(pages.start), pages.len() as u32);
@@ -363,25 +365,25 @@ impl Ftl {
 
     /// Whether `owed` pages are sure to fit into the next commit.
     pub fn has_room(&self, owed: u32) -> bool {
-        self.storage().balance(self.owed(owed)).fits()
+        self.storage().room(self.owed(owed)).fits()
     }
 
     /// The pages of any data that are sure to find room, if the chip does not back them all.
     pub fn certain_pages(&self, owed: u32, reserved: u32) -> Option<u32> {
         let storage = self.storage();
         storage
-            .ledger()
+            .budget()
             .overcommitted
-            .then(|| storage.balance(self.owed(owed)).certain(reserved))
+            .then(|| storage.room(self.owed(owed)).certain(reserved))
     }
 
     /// Whether a commit, and [`Self::reclaim`], must come before `demand`.
     pub fn wants_commit(&self, owed: u32, demand: Demand) -> bool {
-        let balance = self.storage().balance(self.owed(owed) + demand.pages);
-        !balance.fits()
-            || balance.short_of(0)
-            || balance.is_crowded()
-            || balance.refuses(demand)
+        let room = self.storage().room(self.owed(owed) + demand.pages);
+        !room.fits()
+            || room.short_of(0)
+            || room.is_crowded()
+            || room.refuses(demand)
             || self.storage().log().len() > LOG_LIMIT
     }
 
@@ -397,13 +399,15 @@ impl Ftl {
         )
     }
 
-    /// Does a bounded amount of upkeep before an operation of `incoming` pages.
-    pub fn tidy(&mut self, owed: u32, incoming: u32) -> Result<()> {
+    /// Does a bounded amount of background work before an operation of `incoming` pages.
+    pub fn maintain(&mut self, owed: u32, incoming: u32) -> Result<()> {
         let owed = self.owed(owed);
         self.promised = owed + incoming;
         self.durable.begin()?;
-        self.durable
-            .careful(|durable| self.upkeep.tidy(&mut durable.storage, owed, incoming))?;
+        self.durable.careful(|durable| {
+            self.background
+                .maintain(&mut durable.storage, owed, incoming)
+        })?;
         self.check_writable()
     }
 
@@ -439,11 +443,9 @@ impl Ftl {
     /// Says which part of the invariant on room does not hold, if any.
     #[cfg(test)]
     pub(crate) fn breach(&self, failed: u32) -> Option<String> {
-        let (mut ledger, table) = (*self.storage().ledger(), self.storage().table());
+        let (mut budget, table) = (*self.storage().budget(), self.storage().table());
         // The invariant is about what there is, not about the next step.
-        ledger.layout.step_pages = 0;
-        ledger
-            .balance(self.storage().pool(), table, 0)
-            .breach(failed)
+        budget.layout.step_pages = 0;
+        budget.room(self.storage().pool(), table, 0).breach(failed)
     }
 }

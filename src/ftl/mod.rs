@@ -7,15 +7,17 @@
 //! Each part has its own state, and knows only those in the rows below it:
 //!
 //! ```text
-//! layer                              what the cache sees
-//! durable, state                     the order of a commit
-//! upkeep, collect, triage            chores, and the choice between patch and slot
-//! storage, journal, plan             pages between commits; commits; a new format
-//! ledger, packer, reader, mapping    room; compression; reads; placement
-//! media, label, layout               the chip, and how it is formatted
-//! table, record, pool                where pages are; changes to that; what blocks are for
-//! bill, choices, page                the words that they share
+//! layer              what the cache sees
+//! gc, commit         winning room back; the journal, and the order of a commit
+//! io                 reading and writing pages between commits
+//! space, placement   whether there is room; which slot a page gets
+//! blocks, table      what each block is used for; where each page is
+//! format             how the chip is divided, and the label that says so
+//! page, bill         the types that they share
 //! ```
+//!
+//! Two things reach upwards: the policy's types in `gc::policy`, and the journal's records, which
+//! name slots and ages.
 
 mod bill;
 mod blocks;

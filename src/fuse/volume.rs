@@ -212,7 +212,10 @@ impl Volume {
     /// The timer's work: moves pages off failing cells, and commits.
     pub fn tick(&self) -> Result<()> {
         for _ in 0..256 {
-            if !self.lock_writes().step(|fs| fs.cache_mut().do_chore())? {
+            if !self
+                .lock_writes()
+                .step(|fs| fs.cache_mut().rescue_block())?
+            {
                 break;
             }
         }

@@ -226,7 +226,7 @@ fn pages_move_at_the_threshold_and_give_an_error_past_the_ecc() {
             Ok(_) => assert!(readable && data == [0x0F; 20 << 10]),
             Err(error) => assert!(!readable && matches!(error, Error::Damaged(_))),
         }
-        while fs.cache_mut().do_chore().unwrap() {}
+        while fs.cache_mut().rescue_block().unwrap() {}
         assert_eq!(
             fs.chip().count(Counter::Scrubs) >= 20,
             moves,

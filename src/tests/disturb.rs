@@ -59,7 +59,7 @@ fn a_page_that_is_read_again_and_again_ruins_its_block_only_if_nothing_moves() {
             let mut fs = rig.open(unmount(fs)).unwrap();
             for _ in 0..200 {
                 (0..100).for_each(|_| drop(fs.read(file, 24 << 10, &mut [0; 1024])));
-                while moving && fs.cache_mut().do_chore().unwrap() {}
+                while moving && fs.cache_mut().rescue_block().unwrap() {}
             }
             let mut found = vec![0; data.len()];
             let read = fs.read(file, 0, &mut found);

@@ -10,12 +10,12 @@ use crate::ftl::commit::state::{BLANK_LIMIT, LiveState, State, UnmountState, wit
 use crate::ftl::format::label::{Format, Label, head_stride};
 use crate::ftl::format::layout::SUCCESSORS;
 use crate::ftl::format::plan::Plan;
-use crate::ftl::io::packer::Packer;
+use crate::ftl::io::bundler::Bundler;
 use crate::ftl::io::reader::Reader;
 use crate::ftl::io::storage::{Committable, Storage};
 use crate::ftl::page::Payer;
 use crate::ftl::placement::mapper;
-use crate::ftl::space::Ledger;
+use crate::ftl::space::Budget;
 use crate::ftl::table::patch::MAX_PAGES;
 use crate::ftl::table::record::{Log, Record};
 use crate::nand::{BlockId, Counter, Device};
@@ -167,13 +167,13 @@ impl Durable {
         if !sound && !salvaged {
             return Err(Damage::Malformed("the map").into());
         }
-        let ledger = Ledger::new(chip.spec(), &format);
-        let mut mapper = mapper(&format, &ledger);
+        let budget = Budget::new(chip.spec(), &format);
+        let mut mapper = mapper(&format, &budget);
         state.learnt.inspect(|&learnt| mapper.recall(learnt));
         // Version 2 also recorded this of healthy chips, when its accounting had run short.
         let exhausted = state.worn_out
             && pool.failed() > 0
-            && (pool.has_worn_blocks() || pool.free() < ledger.layout.checkpoint_blocks);
+            && (pool.has_worn_blocks() || pool.free() < budget.layout.checkpoint_blocks);
         let Format {
             label,
             layout,
@@ -184,7 +184,7 @@ impl Durable {
             state
                 .table
                 .patches
-                .keep_beyond(ledger.bytes(layout.patch_cap));
+                .keep_beyond(budget.bytes(layout.patch_cap));
         }
         let reusable = (0..)
             .map(BlockId)
@@ -199,8 +199,8 @@ impl Durable {
                 Media::new(chip, pool, codes, state.tags, label.recipe),
                 state.table,
                 mapper,
-                ledger,
-                Packer::new(label.compression, page_size, layout.step_pages),
+                budget,
+                Bundler::new(label.compression, page_size, layout.step_pages),
                 Reader::new(salvaged),
             ),
             journal: Journal::new(label.clone(), frames, found),
@@ -227,7 +227,7 @@ impl Durable {
 
     /// Whether so many blocks have failed that writing is no longer safe.
     pub fn worn_out(&self) -> bool {
-        self.exhausted || self.storage.ledger().lacks_blocks(self.storage.pool())
+        self.exhausted || self.storage.budget().lacks_blocks(self.storage.pool())
     }
 
     /// The blocks that explain it, if so.
@@ -237,7 +237,7 @@ impl Durable {
             blocks: self.label.blocks,
             bad: pool.sums().bad,
             failed: pool.failed(),
-            needed: self.storage.ledger().blocks_needed,
+            needed: self.storage.budget().blocks_needed,
         })
     }
 
@@ -292,7 +292,7 @@ impl Durable {
         let Committable {
             media,
             table,
-            ledger,
+            budget,
             ..
         } = self.storage.committable();
         media.chip.check_power()?;
@@ -305,7 +305,7 @@ impl Durable {
             media,
             &LiveState {
                 table,
-                ledger,
+                budget,
                 worn_out,
             },
         );
@@ -340,7 +340,7 @@ impl Durable {
         }
         for (stream, slot) in unmount_state.open {
             let at: SlotAddr = media.pool.addr(slot);
-            mapper.cursors().resume(media, stream, at)?;
+            mapper.open_blocks_mut().resume(media, stream, at)?;
         }
         for block in unmount_state.blank {
             if media.pool.is_free(block) && media.is_blank_from(block, 0)? {
@@ -363,7 +363,7 @@ impl Durable {
         let Committable {
             media, mapper, log, ..
         } = self.storage.committable();
-        let given_up = mapper.cursors().protect(media) * media.page_size();
+        let given_up = mapper.open_blocks_mut().protect(media) * media.page_size();
         media.tags.log_new(log);
         let (records, mut exhausted) = (with_wear(std::mem::take(log), &mut media.pool), false);
         let cost = self.guarded(|journal, media, live| {
@@ -410,9 +410,8 @@ impl Durable {
         if self.journal.drop_copy(&mut media.pool) {
             return Ok(true);
         }
-        let balance = self.storage.balance(0);
-        let overgrown =
-            self.journal.is_overgrown(balance.for_journal()) && !balance.lacks_reserve();
+        let room = self.storage.room(0);
+        let overgrown = self.journal.is_overgrown(room.for_journal()) && !room.lacks_reserve();
         if overgrown {
             self.guarded(|journal, media, live| journal.checkpoint(media, live))?;
         }

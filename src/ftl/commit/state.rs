@@ -7,7 +7,7 @@ use crate::ftl::blocks::tags::Tags;
 use crate::ftl::commit::journal::{Relocation, Sink, Source, recover, recover_displaced};
 use crate::ftl::format::label::Format;
 use crate::ftl::page::LogicalPage;
-use crate::ftl::space::{Ledger, Terms};
+use crate::ftl::space::{Budget, JournalLimits};
 use crate::ftl::table::Table;
 use crate::ftl::table::record::{Bounds, Learnt, Log, OPEN_BLOCKS, Record, Records, Stamp};
 use crate::nand::{BlockId, Device};
@@ -177,7 +177,7 @@ impl Sink for State {
 /// The state of a mount, for the journal to take checkpoints of.
 pub(crate) struct LiveState<'a> {
     pub table: &'a Table,
-    pub ledger: &'a Ledger,
+    pub budget: &'a Budget,
     pub worn_out: bool,
 }
 
@@ -188,7 +188,7 @@ impl Source for LiveState<'_> {
         self.table.snapshot(&mut log);
         pool.used()
             .for_each(|(block, wear)| log.push(&Record::Block(block, wear)));
-        if self.ledger.age_bytes > 0 {
+        if self.budget.age_bytes > 0 {
             pool.ages()
                 .for_each(|(block, age)| log.push(&Record::Age(block, age)));
         }
@@ -198,8 +198,8 @@ impl Source for LiveState<'_> {
         log.finish()
     }
 
-    fn terms(&self, pool: &Pool) -> Terms {
-        self.ledger.balance(pool, self.table, 0).for_journal()
+    fn limits(&self, pool: &Pool) -> JournalLimits {
+        self.budget.room(pool, self.table, 0).for_journal()
     }
 }
 

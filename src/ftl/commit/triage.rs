@@ -41,7 +41,7 @@ fn may_keep_small(storage: &Storage, store: &Store, ranges: &Ranges, owed: u32) 
         .table()
         .patches
         .growth(store.page, ranges, PatchKind::Kept);
-    is_small_edit(storage, store, ranges) && storage.balance(owed).may_keep(growth)
+    is_small_edit(storage, store, ranges) && storage.room(owed).may_keep(growth)
 }
 
 fn is_small_edit(storage: &Storage, store: &Store, ranges: &Ranges) -> bool {
@@ -149,13 +149,13 @@ impl Triage {
                     .map(|change| patches.growth(change.store.page, &change.ranges, class))
                     .sum()
             };
-            let balance = storage.balance(owed);
+            let room = storage.room(owed);
             let kept_bytes = growth(PatchKind::Kept, &|change| change.keepable);
-            let keeps = kept_bytes > 0 && balance.may_keep(kept_bytes);
+            let keeps = kept_bytes > 0 && room.may_keep(kept_bytes);
             let logged: usize = group.iter().map(|change| patch::cost(&change.ranges)).sum();
             let patched = cheap
                 && (keeps || logged <= unit as usize * page_size / 2)
-                && balance.may_patch(growth(PatchKind::Usual, &|change| {
+                && room.may_patch(growth(PatchKind::Usual, &|change| {
                     !(keeps && change.keepable)
                 }));
             owed -= u32::from(patched);

@@ -4,8 +4,8 @@ use crate::Result;
 use crate::ftl::blocks::pool::{Slot, SlotId};
 use crate::ftl::io::storage::{Form, Storage};
 use crate::ftl::page::{LogicalPage, zeros};
-use crate::ftl::placement::{Order, Sheet};
-use crate::ftl::space::Balance;
+use crate::ftl::placement::{Limits, Payload};
+use crate::ftl::space::Room;
 use crate::ftl::table::Entry;
 use crate::ftl::table::record::{BUNDLE_SLOTS, BundleId, Record, RunId};
 use crate::nand::{BlockId, Cause};
@@ -28,7 +28,7 @@ fn relocation(tag: Tag, slot: SlotId) -> Record<'static> {
 }
 
 /// A live slot's content as it is, so that nothing is compressed again. `None` if it is damaged.
-fn lift(storage: &Storage, slot: SlotId, mut cause: Cause) -> Result<Option<Sheet>> {
+fn lift(storage: &Storage, slot: SlotId, mut cause: Cause) -> Result<Option<Payload>> {
     let (table, mut bytes) = (storage.table(), zeros(storage.page_size()));
     let Some(mut tag) = storage
         .read_slot(slot, Page::make_mut(&mut bytes))?
@@ -59,7 +59,7 @@ fn lift(storage: &Storage, slot: SlotId, mut cause: Cause) -> Result<Option<Shee
         }
     };
     let metadata = tag.kind == Kind::Metadata;
-    Ok(owned.then_some(Sheet {
+    Ok(owned.then_some(Payload {
         tag,
         bytes,
         cause,
@@ -94,11 +94,11 @@ pub(super) fn evacuate(
     storage: &mut Storage,
     block: BlockId,
     most: u32,
-    order: Order,
+    limits: Limits,
     cause: Cause,
 ) -> Result<bool> {
     let moved = storage.emptying(block, |storage| {
-        move_slots(storage, block, most, order, cause)
+        move_slots(storage, block, most, limits, cause)
     });
     moved.map(|()| storage.pool().live(block) == 0)
 }
@@ -107,7 +107,7 @@ fn move_slots(
     storage: &mut Storage,
     block: BlockId,
     most: u32,
-    order: Order,
+    limits: Limits,
     cause: Cause,
 ) -> Result<()> {
     let live = |storage: &Storage| -> Vec<SlotId> {
@@ -115,51 +115,47 @@ fn move_slots(
         let slots = pool.find(SlotAddr { block, index: 0 }, Slot::Live);
         slots.take(most as usize).map(|at| pool.id(at)).collect()
     };
-    let (mut sheets, mut damaged) = (Vec::new(), Vec::new());
+    let (mut payloads, mut damaged) = (Vec::new(), Vec::new());
     for slot in live(storage) {
         match lift(storage, slot, cause)? {
-            Some(sheet) => sheets.push((slot, sheet)),
+            Some(payload) => payloads.push((slot, payload)),
             None => damaged.push(slot),
         }
     }
     if !damaged.is_empty() {
         // Those that are whole in memory are saved, and the others are recorded as lost.
-        let order = Order {
+        let limits = Limits {
             target: None,
-            ..order
+            ..limits
         };
-        storage.rewrite(owners(storage, &damaged), Form::Plain, |_| order)?;
+        storage.rewrite(owners(storage, &damaged), Form::Plain, |_| limits)?;
         let live = live(storage);
-        sheets.retain(|(slot, _)| live.contains(slot));
+        payloads.retain(|(slot, _)| live.contains(slot));
     }
-    let sheets: Vec<Sheet> = sheets.into_iter().map(|(_, sheet)| sheet).collect();
-    let (placed, result) = storage.place(&sheets, order);
-    for (sheet, slot) in sheets.iter().zip(placed) {
+    let payloads: Vec<Payload> = payloads.into_iter().map(|(_, payload)| payload).collect();
+    let (placed, result) = storage.place(&payloads, limits);
+    for (payload, slot) in payloads.iter().zip(placed) {
         if let Some(slot) = slot {
-            storage.record(&relocation(sheet.tag, slot), true)?;
+            storage.record(&relocation(payload.tag, slot), true)?;
         }
     }
     result
 }
 
 /// Empties a block into any others, if there is room, and says whether it did.
-pub(super) fn empty(storage: &mut Storage, block: BlockId, balance: Balance) -> Result<bool> {
+pub(super) fn empty(storage: &mut Storage, block: BlockId, room: Room) -> Result<bool> {
     let live = storage.pool().live(block);
-    match balance.for_emptying(live, false) {
-        Some(order) => evacuate(storage, block, live, order, Cause::Collection),
+    match room.for_emptying(live, false) {
+        Some(limits) => evacuate(storage, block, live, limits, Cause::Collection),
         None => Ok(false),
     }
 }
 
 /// Empties a victim if there is room, and gives the slots that this gains.
-pub(super) fn collect(
-    storage: &mut Storage,
-    victim: BlockId,
-    balance: Balance,
-) -> Result<Option<u32>> {
+pub(super) fn collect(storage: &mut Storage, victim: BlockId, room: Room) -> Result<Option<u32>> {
     let pool = storage.pool();
     let (gain, worth_an_erase) = (pool.gain(victim), pool.has_spent_slots(victim));
-    if !empty(storage, victim, balance)? {
+    if !empty(storage, victim, room)? {
         return Ok(None);
     }
     if worth_an_erase {

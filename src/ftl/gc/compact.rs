@@ -5,7 +5,7 @@ use crate::Result;
 use crate::compress::RUN_BYTES;
 use crate::ftl::io::storage::{Form, Storage};
 use crate::ftl::page::LogicalPage;
-use crate::ftl::space::Balance;
+use crate::ftl::space::Room;
 use crate::ftl::table::Entry;
 use crate::ftl::table::record::{BUNDLE_RUNS, BundleId, RunId};
 
@@ -34,15 +34,15 @@ fn members(storage: &Storage, id: BundleId) -> Result<Vec<LogicalPage>> {
 
 /// Compresses the live pages of the emptiest bundles again, if those are less than `below`
 /// thousandths full. It gives the slots that this gains, or `None` if there was nothing to try.
-pub fn compact(storage: &mut Storage, balance: Balance, below: u32) -> Result<Option<u32>> {
-    let (ledger, page_size) = (storage.ledger(), storage.page_size());
-    let (spare, step) = (balance.spare_slots(), ledger.layout.step_pages);
-    let room = ledger.bytes(spare.min(step));
+pub fn compact(storage: &mut Storage, room: Room, below: u32) -> Result<Option<u32>> {
+    let (budget, page_size) = (storage.budget(), storage.page_size());
+    let (spare, step) = (room.spare_slots(), budget.layout.step_pages);
+    let allowed = budget.bytes(spare.min(step));
     let most_pages = (BUNDLE_RUNS * (RUN_BYTES / page_size).min(step as usize)) as u32;
     let (mut chosen, mut bytes, mut pages, mut slots) = (Vec::new(), 0, 0, 0);
-    for (fill, id, bundle) in storage.table().bundles.sparse().filter(|_| ledger.collects) {
+    for (fill, id, bundle) in storage.table().bundles.sparse().filter(|_| budget.collects) {
         if fill >= below
-            || bytes + bundle.live_bytes() > room
+            || bytes + bundle.live_bytes() > allowed
             || pages + bundle.live_pages() > most_pages
         {
             break;
@@ -60,7 +60,7 @@ pub fn compact(storage: &mut Storage, balance: Balance, below: u32) -> Result<Op
     }
     // Fewer pages can compress worse, so only their new size tells whether this gains.
     let form = Form::Within(spare.min(slots - 1));
-    if !storage.rewrite(pages, form, |_| balance.for_moves())? {
+    if !storage.rewrite(pages, form, |_| room.for_moves())? {
         if spare < step.min(slots - 1) {
             return Ok(None);
         }
@@ -70,12 +70,12 @@ pub fn compact(storage: &mut Storage, balance: Balance, below: u32) -> Result<Op
 }
 
 /// Gives pages of the bundle that saves least a slot each, and says whether it could.
-pub fn unbundle(storage: &mut Storage, balance: Balance) -> Result<bool> {
+pub fn unbundle(storage: &mut Storage, room: Room) -> Result<bool> {
     let Some(id) = storage.table().bundles.least_saving() else {
         return Ok(false);
     };
     let mut pages = members(storage, id)?;
-    pages.truncate(balance.spare_slots() as usize);
+    pages.truncate(room.spare_slots() as usize);
     let form = Form::Plain;
-    Ok(!pages.is_empty() && storage.rewrite(pages, form, |_| balance.for_moves())?)
+    Ok(!pages.is_empty() && storage.rewrite(pages, form, |_| room.for_moves())?)
 }

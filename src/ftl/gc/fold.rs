@@ -2,7 +2,7 @@
 
 use crate::Result;
 use crate::ftl::io::storage::{Form, Storage};
-use crate::ftl::space::Balance;
+use crate::ftl::space::Room;
 use crate::ftl::table::patch::PatchKind;
 
 /// Usual patches are folded one part in so many at a time. The younger ones may still grow.
@@ -21,33 +21,33 @@ pub enum Fold {
 }
 
 /// Writes some patched pages to slots, and says whether any patch went.
-pub fn fold(storage: &mut Storage, which: Fold, balance: Balance) -> Result<bool> {
+pub fn fold(storage: &mut Storage, which: Fold, room: Room) -> Result<bool> {
     let (patches, unit) = (&storage.table().patches, storage.mapper().unit());
-    let (before, room) = (
+    let (before, allowed) = (
         patches.len(),
-        balance.spare_slots().min(balance.foldable()) as usize,
+        room.spare_slots().min(room.foldable()) as usize,
     );
-    let step = room.min(storage.ledger().layout.step_pages as usize);
-    let (chosen, order) = if !storage.mapper().merges() {
+    let step = allowed.min(storage.budget().layout.step_pages as usize);
+    let (chosen, limits) = if !storage.mapper().merges() {
         let chosen = match which {
             Fold::Oldest(kind @ PatchKind::Usual) => {
                 let share = patches.totals(kind).pages.div_ceil(USUAL_SHARE);
-                patches.oldest(kind, share.min(room))
+                patches.oldest(kind, share.min(allowed))
             }
             Fold::Oldest(kind) => patches.oldest(kind, step),
             Fold::Idle => patches.idle().take(step).collect(),
         };
-        (chosen, balance.for_host())
+        (chosen, room.for_host())
     } else {
         // The merge frees the old block at the next commit, so it may borrow from the reserve.
-        let Some(order) = balance.for_emptying(unit, true) else {
+        let Some(limits) = room.for_emptying(unit, true) else {
             return Ok(false);
         };
         match which {
-            Fold::Oldest(kind) => (patches.fullest_block(unit, kind), order),
-            Fold::Idle => (patches.idle().take(1).collect(), order),
+            Fold::Oldest(kind) => (patches.fullest_block(unit, kind), limits),
+            Fold::Idle => (patches.idle().take(1).collect(), limits),
         }
     };
-    storage.rewrite(chosen, Form::Smallest(balance.owed()), |_| order)?;
+    storage.rewrite(chosen, Form::Smallest(room.owed()), |_| limits)?;
     Ok(storage.table().patches.len() < before)
 }

@@ -10,7 +10,7 @@ use super::policy::Greedy;
 use crate::ftl::commit::durable::Durable;
 use crate::ftl::io::storage::Storage;
 use crate::ftl::page::Payer;
-use crate::ftl::space::{Balance, Claim, Demand};
+use crate::ftl::space::{Claim, Demand, Room};
 use crate::ftl::table::patch::PatchKind;
 use crate::{Error, Result};
 
@@ -29,23 +29,23 @@ struct Needs {
 
 impl Needs {
     fn of(storage: &Storage, demand: Demand) -> Self {
-        let (balance, ledger) = (storage.balance(demand.pages), storage.ledger());
-        let charge = balance.is_crowded() || balance.refuses(demand);
+        let (room, budget) = (storage.room(demand.pages), storage.budget());
+        let charge = room.is_crowded() || room.refuses(demand);
         // Writing bundles or patches again needs some room of its own.
-        let cramped = charge && storage.balance(0).short_of(ledger.layout.step_pages);
+        let cramped = charge && storage.room(0).short_of(budget.layout.step_pages);
         Self {
-            blocks: !balance.fits() || balance.is_below_floor() || cramped,
-            slots: balance.short_of(0),
+            blocks: !room.fits() || room.is_below_floor() || cramped,
+            slots: room.short_of(0),
             charge,
-            plain: charge && !ledger.overcommitted,
+            plain: charge && !budget.overcommitted,
         }
     }
 }
 
 /// Collects the block that gains most, if that is more than `least` slots.
-fn collect_above(storage: &mut Storage, least: u32, balance: Balance) -> Result<bool> {
+fn collect_above(storage: &mut Storage, least: u32, room: Room) -> Result<bool> {
     let pool = storage.pool();
-    let gains = |block: &_| storage.ledger().collects && pool.gain(*block) > least;
+    let gains = |block: &_| storage.budget().collects && pool.gain(*block) > least;
     // Pages can die in an open block, too.
     let open = || {
         let blocks = storage.mapper().open_blocks().blocks();
@@ -53,32 +53,32 @@ fn collect_above(storage: &mut Storage, least: u32, balance: Balance) -> Result<
     };
     let closed = pool.victim(&mut Greedy).filter(gains);
     match closed.or_else(|| open().filter(gains)) {
-        Some(victim) => Ok(collect(storage, victim, balance)?.is_some()),
+        Some(victim) => Ok(collect(storage, victim, room)?.is_some()),
         None => Ok(false),
     }
 }
 
 /// Lowers the slots that are charged, or says that it cannot.
-fn undo_compression(storage: &mut Storage, needs: Needs, balance: Balance) -> Result<bool> {
-    Ok(compact(storage, balance, ANY_WASTE)?.is_some()
-        || storage.table().bundles.excess() > 0 && unbundle(storage, balance)?
-        || fold(storage, Fold::Oldest(PatchKind::Kept), balance)?
+fn undo_compression(storage: &mut Storage, needs: Needs, room: Room) -> Result<bool> {
+    Ok(compact(storage, room, ANY_WASTE)?.is_some()
+        || storage.table().bundles.excess() > 0 && unbundle(storage, room)?
+        || fold(storage, Fold::Oldest(PatchKind::Kept), room)?
         || match needs.plain {
-            true => unbundle(storage, balance)?,
+            true => unbundle(storage, room)?,
             // Pages that are charged a slot each may come to share one.
-            false => fold(storage, Fold::Oldest(PatchKind::Usual), balance)?,
+            false => fold(storage, Fold::Oldest(PatchKind::Usual), room)?,
         })
 }
 
 /// Takes the cheapest step towards more free blocks, or says that there is none.
 fn free_blocks(durable: &mut Durable, needs: Needs) -> Result<bool> {
     let storage = &mut durable.storage;
-    let (balance, ledger) = (storage.balance(0), *storage.ledger());
+    let (room, budget) = (storage.room(0), *storage.budget());
     // The layout's slack leaves some block this much, unless compression or the journal has borrowed it.
-    let usual_gain = ledger.block_slots * (1000 - ledger.layout.fill) / 1000;
-    let cheap = usual_gain.saturating_sub(1).max(ledger.commit_loss);
+    let usual_gain = budget.block_slots * (1000 - budget.layout.fill) / 1000;
+    let cheap = usual_gain.saturating_sub(1).max(budget.commit_loss);
     if prove_block(storage)?
-        || storage.pool().sums().promised == 0 && collect_above(storage, cheap, balance)?
+        || storage.pool().sums().promised == 0 && collect_above(storage, cheap, room)?
     {
         return Ok(true);
     }
@@ -86,55 +86,55 @@ fn free_blocks(durable: &mut Durable, needs: Needs) -> Result<bool> {
         return durable.commit(Payer::default()).map(|()| true);
     }
     Ok(durable.shrink_journal()?
-        || needs.blocks && collect_above(&mut durable.storage, ledger.commit_loss, balance)?)
+        || needs.blocks && collect_above(&mut durable.storage, budget.commit_loss, room)?)
 }
 
 /// Takes one step, or says that none is needed or possible.
 fn advance(durable: &mut Durable, demand: Demand) -> Result<bool> {
     let storage = &mut durable.storage;
-    let (needs, balance) = (Needs::of(storage, demand), storage.balance(0));
-    log::trace!("making room: {balance}");
-    let lacks_patch_room = !storage.balance(demand.pages).fits();
-    if lacks_patch_room && fold(storage, Fold::Oldest(PatchKind::Usual), balance)?
+    let (needs, room) = (Needs::of(storage, demand), storage.room(0));
+    log::trace!("making room: {room}");
+    let lacks_patch_room = !storage.room(demand.pages).fits();
+    if lacks_patch_room && fold(storage, Fold::Oldest(PatchKind::Usual), room)?
         || (needs.blocks || needs.slots) && free_blocks(durable, needs)?
     {
         return Ok(true);
     }
     let storage = &mut durable.storage;
-    if (needs.blocks || needs.charge) && undo_compression(storage, needs, balance)? {
+    if (needs.blocks || needs.charge) && undo_compression(storage, needs, room)? {
         return Ok(true);
     }
-    if !balance.is_below_floor() {
+    if !room.is_below_floor() {
         return Ok(false);
     }
-    let (balance, loss) = (balance.without_reserve(), storage.ledger().commit_loss);
-    Ok(collect_above(storage, loss, balance)? || undo_compression(storage, needs, balance)?)
+    let (room, loss) = (room.without_reserve(), storage.budget().commit_loss);
+    Ok(collect_above(storage, loss, room)? || undo_compression(storage, needs, room)?)
 }
 
 /// Collects and commits until `demand` fits, or fails with the reason why it cannot.
 pub fn reclaim(durable: &mut Durable, demand: Demand) -> Result<()> {
     // No step gains less than a slot. Slots that refuse writes can undo that, hence a bound.
-    let most_steps = u64::from(durable.label.blocks * durable.storage.ledger().block_slots);
+    let most_steps = u64::from(durable.label.blocks * durable.storage.budget().block_slots);
     durable.careful(|durable| {
         for _ in 0..4 * most_steps {
             if durable.worn_out() || !advance(durable, demand)? {
                 break;
             }
         }
-        if durable.storage.balance(0).lacks_reserve() {
+        if durable.storage.room(0).lacks_reserve() {
             durable.give_up();
             durable.commit(Payer::default())?;
         }
         Ok(())
     })?;
     durable.check_writable()?;
-    let balance = durable.storage.balance(demand.pages);
-    let keeps_invariant = !balance.is_below_floor() && !balance.is_crowded();
+    let room = durable.storage.room(demand.pages);
+    let keeps_invariant = !room.is_below_floor() && !room.is_crowded();
     // Removing is the way out of a state that is past the invariant.
-    let admitted = (keeps_invariant || demand.claim == Claim::Assured) && !balance.refuses(demand);
-    let taken = admitted && balance.fits() && !balance.lacks_reserve();
-    if !taken && !durable.storage.ledger().overcommitted {
-        log::error!("a healthy chip has run short of room, which is a bug; {balance}");
+    let admitted = (keeps_invariant || demand.claim == Claim::Assured) && !room.refuses(demand);
+    let taken = admitted && room.fits() && !room.lacks_reserve();
+    if !taken && !durable.storage.budget().overcommitted {
+        log::error!("a healthy chip has run short of room, which is a bug; {room}");
     }
     match taken {
         true => Ok(()),
@@ -144,9 +144,9 @@ pub fn reclaim(durable: &mut Durable, demand: Demand) -> Result<()> {
 
 /// Folds the kept patches before an unmount, as every later mount would have to read them.
 pub fn fold_kept(storage: &mut Storage) -> Result<()> {
-    let most = storage.ledger().bytes(storage.ledger().layout.patch_budget);
+    let most = storage.budget().bytes(storage.budget().layout.patch_budget);
     while storage.table().patches.totals(PatchKind::Kept).bytes > most
-        && fold(storage, Fold::Oldest(PatchKind::Kept), storage.balance(0))?
+        && fold(storage, Fold::Oldest(PatchKind::Kept), storage.room(0))?
     {}
     Ok(())
 }

@@ -3,8 +3,8 @@
 //! Compressed ones may share a block. None lies in two, so the blocks in use never outnumber
 //! the logical ones.
 
-use super::cursor::{Cursors, Stream, open_free};
-use super::rules::{Mapper, Order, Sheet};
+use super::mapper::{Limits, Mapper, Payload};
+use super::open::{OpenBlocks, Stream, open_free};
 use crate::Result;
 use crate::compress::Compression;
 use crate::ftl::blocks::media::Media;
@@ -13,7 +13,7 @@ use crate::ftl::format::label::Format;
 use crate::slot::{Draft, SlotAddr};
 
 pub struct BlockMapper {
-    cursors: Cursors,
+    open_blocks: OpenBlocks,
     unit: u32,
     shares_blocks: bool,
 }
@@ -21,31 +21,31 @@ pub struct BlockMapper {
 impl BlockMapper {
     pub fn new(format: &Format) -> Self {
         Self {
-            cursors: Cursors::default(),
+            open_blocks: OpenBlocks::default(),
             unit: format.write_unit(),
             shares_blocks: format.label.compression != Compression::None,
         }
     }
 
     fn close(&mut self, media: &mut Media) {
-        if let Some(at) = self.cursors.get(Stream::FIRST) {
-            self.cursors.close(&mut media.pool, at.block);
+        if let Some(at) = self.open_blocks.get(Stream::FIRST) {
+            self.open_blocks.close(&mut media.pool, at.block);
         }
     }
 
-    /// Writes every sheet to the open block, or leaves none live.
+    /// Writes every payload to the open block, or leaves none live.
     fn write(
         &mut self,
         media: &mut Media,
-        sheets: &[Sheet],
+        payloads: &[Payload],
         placed: &mut [Option<SlotId>],
     ) -> Result<bool> {
-        let Some(next) = self.cursors.get(Stream::FIRST) else {
+        let Some(next) = self.open_blocks.get(Stream::FIRST) else {
             return Ok(false);
         };
-        let slots = sheets.iter().zip(media.pool.find(next, Slot::Writable));
-        let drafts: Vec<Draft<'_>> = slots.map(|(sheet, at)| sheet.draft(at)).collect();
-        if drafts.len() < sheets.len() {
+        let slots = payloads.iter().zip(media.pool.find(next, Slot::Writable));
+        let drafts: Vec<Draft<'_>> = slots.map(|(payload, at)| payload.draft(at)).collect();
+        if drafts.len() < payloads.len() {
             return Ok(false);
         }
         let encoded = media.slots(next.block).encode(&*media.chip, &drafts)?;
@@ -54,8 +54,9 @@ impl BlockMapper {
             return Ok(false);
         }
         for (n, cells) in encoded.iter().enumerate() {
-            self.cursors.take(&mut media.pool, Stream::FIRST.number());
-            let programmed = media.program(drafts[n].at, cells.as_deref(), sheets[n].cause);
+            self.open_blocks
+                .take(&mut media.pool, Stream::FIRST.number());
+            let programmed = media.program(drafts[n].at, cells.as_deref(), payloads[n].cause);
             if !matches!(programmed, Ok(true)) {
                 placed
                     .iter_mut()
@@ -77,21 +78,21 @@ impl Mapper for BlockMapper {
     fn place(
         &mut self,
         media: &mut Media,
-        sheets: &[Sheet],
-        order: Order,
+        payloads: &[Payload],
+        limits: Limits,
         placed: &mut [Option<SlotId>],
     ) -> Result<()> {
-        let mut target = order.target;
+        let mut target = limits.target;
         if target.is_some() {
             self.close(media);
         }
         let mut fresh = false;
-        while !sheets.is_empty() {
+        while !payloads.is_empty() {
             let (tried, written) = (
-                self.cursors.get(Stream::FIRST),
-                self.write(media, sheets, placed),
+                self.open_blocks.get(Stream::FIRST),
+                self.write(media, payloads, placed),
             );
-            self.cursors.settle(&mut media.pool);
+            self.open_blocks.settle(&mut media.pool);
             if written? {
                 break;
             }
@@ -103,27 +104,28 @@ impl Mapper for BlockMapper {
             let Some(block) = open_free(
                 media,
                 Code::default(),
-                order.last_floor,
+                limits.last_floor,
                 false,
                 target.take(),
             )?
             else {
                 break;
             };
-            self.cursors.assign(&mut media.pool, Stream::FIRST, block);
+            self.open_blocks
+                .assign(&mut media.pool, Stream::FIRST, block);
             fresh = true;
         }
-        if !self.shares_blocks || order.target.is_some() {
+        if !self.shares_blocks || limits.target.is_some() {
             self.close(media);
         }
         Ok(())
     }
 
-    fn open_blocks(&self) -> &Cursors {
-        &self.cursors
+    fn open_blocks(&self) -> &OpenBlocks {
+        &self.open_blocks
     }
 
-    fn cursors(&mut self) -> &mut Cursors {
-        &mut self.cursors
+    fn open_blocks_mut(&mut self) -> &mut OpenBlocks {
+        &mut self.open_blocks
     }
 }

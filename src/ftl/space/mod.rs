@@ -9,13 +9,13 @@
 //! 2. **Slots.** The slots that are charged are at most those that the chip backs, and the
 //!    overdraft. Only compression can charge more than the logical pages.
 
-mod balance;
-mod ledger;
+mod budget;
 mod limits;
+mod room;
 
-pub(crate) use balance::Balance;
-pub(crate) use ledger::{Ledger, margin};
-pub(crate) use limits::Terms;
+pub(crate) use budget::{Budget, margin};
+pub(crate) use limits::JournalLimits;
+pub(crate) use room::Room;
 
 /// How an operation stands towards a capacity that the chip does not back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -206,7 +206,7 @@ impl Target for Native<'_> {
             for _ in ticks(self.now)..ticks(now).min(ticks(self.now) + u128::from(self.ticks_left))
             {
                 self.ticks_left -= 1;
-                while self.fs.cache_mut().do_chore()? {}
+                while self.fs.cache_mut().rescue_block()? {}
                 self.fs.cache_mut().tick()?;
             }
         }

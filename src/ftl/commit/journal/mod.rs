@@ -21,7 +21,7 @@ use crate::error::Damage;
 use crate::ftl::blocks::media::Media;
 use crate::ftl::blocks::pool::Pool;
 use crate::ftl::format::label::{Head, Label};
-use crate::ftl::space::Terms;
+use crate::ftl::space::JournalLimits;
 use crate::ftl::table::record::{self, Stamp};
 use crate::nand::{BlockId, Counter, FORMAT_VERSION};
 use crate::slot::FrameCodec;
@@ -39,7 +39,7 @@ pub(crate) trait Source {
     /// The records that make the whole state from nothing.
     fn snapshot(&self, media: &Media) -> Vec<u8>;
 
-    fn terms(&self, pool: &Pool) -> Terms;
+    fn limits(&self, pool: &Pool) -> JournalLimits;
 }
 
 pub(crate) struct Journal {
@@ -201,7 +201,7 @@ impl Journal {
         &mut self,
         media: &mut Media,
         records: &[u8],
-        terms: Terms,
+        limits: JournalLimits,
         limited: bool,
     ) -> Result<Option<Cost>> {
         let Some(main) = self
@@ -212,7 +212,7 @@ impl Journal {
             return Ok(None);
         };
         let (limit, reserve) = match limited {
-            true => (terms.longest(main.checkpoint_blocks), terms.floor),
+            true => (limits.longest(main.checkpoint_blocks), limits.floor),
             false => (u32::MAX, 0),
         };
         let cost = main.append(media, &self.encoding, records, limit, reserve)?;
@@ -235,7 +235,7 @@ impl Journal {
         source: &dyn Source,
         final_records: impl FnOnce(&mut Pool) -> Vec<u8>,
     ) -> Result<Option<Cost>> {
-        let terms = source.terms(&media.pool);
+        let limits = source.limits(&media.pool);
         if let Some((_, lacking)) = &mut self.copy {
             // Beyond this, a new copy is cheaper.
             match lacking.len() + records.len() <= media.chip.profile().block_size() as usize / 2 {
@@ -243,7 +243,7 @@ impl Journal {
                 false => drop(self.drop_copy(&mut media.pool)),
             }
         }
-        if let Some(cost) = self.append(media, records, terms, true)? {
+        if let Some(cost) = self.append(media, records, limits, true)? {
             return Ok(Some(cost));
         }
         match self.checkpoint(media, source) {
@@ -251,7 +251,7 @@ impl Journal {
                 let mut records = records.to_vec();
                 record::join(&mut records, &final_records(&mut media.pool));
                 Ok(Some(
-                    self.append(media, &records, terms, false)?
+                    self.append(media, &records, limits, false)?
                         .ok_or(Error::WornOut)?,
                 ))
             }
@@ -299,7 +299,7 @@ impl Journal {
                 media.pool.sums().bad,
             );
             let reserve = if copy {
-                source.terms(&media.pool).reserve
+                source.limits(&media.pool).reserve
             } else {
                 0
             };
@@ -359,21 +359,21 @@ impl Journal {
     }
 
     /// Whether a checkpoint would give blocks back that it has borrowed.
-    pub fn is_overgrown(&self, terms: Terms) -> bool {
+    pub fn is_overgrown(&self, limits: JournalLimits) -> bool {
         self.main
             .as_ref()
-            .is_some_and(|main| main.blocks.len() as u32 > terms.budget)
+            .is_some_and(|main| main.blocks.len() as u32 > limits.unborrowed)
     }
 
     /// Brings the copy up to date, and ends it with `last`. It is a precaution, which a chip
     /// without room goes without.
     fn close_copy(&mut self, media: &mut Media, source: &dyn Source, last: &[u8]) -> Result<()> {
-        let terms = source.terms(&media.pool);
+        let limits = source.limits(&media.pool);
         if let Some((copy, lacking)) = &mut self.copy {
-            let limit = terms.longest(copy.checkpoint_blocks);
+            let limit = limits.longest(copy.checkpoint_blocks);
             record::join(lacking, last);
             if copy
-                .append(media, &self.encoding, lacking, limit, terms.reserve)?
+                .append(media, &self.encoding, lacking, limit, limits.reserve)?
                 .is_none()
             {
                 self.drop_copy(&mut media.pool);
@@ -387,7 +387,7 @@ impl Journal {
         if let Some((copy, _)) = &mut self.copy
             && copy.marker(media.chip.profile()).is_none()
         {
-            copy.append(media, &self.encoding, last, u32::MAX, terms.reserve)?;
+            copy.append(media, &self.encoding, last, u32::MAX, limits.reserve)?;
         }
         media.chip.flush()
     }
@@ -408,11 +408,11 @@ impl Journal {
             self.close_copy(media, source, &last(stamp, None))?;
             // The records must know of the erase that they may cause, and a marker must fit after them.
             for _ in 0..3 {
-                let (records, terms) = (
+                let (records, limits) = (
                     last(stamp, Some(&mut media.pool)),
-                    source.terms(&media.pool),
+                    source.limits(&media.pool),
                 );
-                if self.append(media, &records, terms, true)?.is_none() {
+                if self.append(media, &records, limits, true)?.is_none() {
                     break;
                 }
                 let marker = self

@@ -11,11 +11,11 @@ use crate::error::Damage;
 use crate::ftl::bill::Bill;
 use crate::ftl::blocks::media::Media;
 use crate::ftl::blocks::pool::SlotId;
-use crate::ftl::io::packer::{Packer, Parcel};
+use crate::ftl::io::bundler::{Bundler, Parcel};
 use crate::ftl::io::reader::Reader;
 use crate::ftl::page::{LogicalPage, Store, zeros};
-use crate::ftl::placement::{Mapper, Order, Sheet};
-use crate::ftl::space::Ledger;
+use crate::ftl::placement::{Limits, Mapper, Payload};
+use crate::ftl::space::Budget;
 use crate::ftl::table::patch::PatchKind;
 use crate::ftl::table::record::{Log, Record, RunId};
 use crate::ftl::table::{Entry, Table};
@@ -38,8 +38,8 @@ pub(crate) struct Storage {
     media: Media,
     table: Table,
     mapper: Box<dyn Mapper>,
-    ledger: Ledger,
-    packer: Packer,
+    budget: Budget,
+    bundler: Bundler,
     reader: Reader,
     /// The changes since the last commit.
     log: Log,
@@ -53,16 +53,16 @@ impl Storage {
         media: Media,
         table: Table,
         mapper: Box<dyn Mapper>,
-        ledger: Ledger,
-        packer: Packer,
+        budget: Budget,
+        bundler: Bundler,
         reader: Reader,
     ) -> Self {
         Self {
             media,
             table,
             mapper,
-            ledger,
-            packer,
+            budget,
+            bundler,
             reader,
             log: Log::default(),
             bill: Bill::default(),
@@ -133,13 +133,13 @@ impl Storage {
         &mut self,
         pages: impl IntoIterator<Item = LogicalPage>,
         form: Form,
-        order: impl Fn(&Self) -> Order,
+        limits: impl Fn(&Self) -> Limits,
     ) -> Result<bool> {
         let mut stores = Vec::new();
         for page in pages {
             stores.extend(self.fetch(page, Cause::Collection)?);
         }
-        self.store(&mut stores, form, order)
+        self.store(&mut stores, form, limits)
             .map(|()| stores.is_empty())
     }
 
@@ -148,13 +148,13 @@ impl Storage {
         &mut self,
         pages: &mut Vec<Store>,
         form: Form,
-        order: impl Fn(&Self) -> Order,
+        limits: impl Fn(&Self) -> Limits,
     ) -> Result<()> {
         pages.sort_unstable_by_key(|store| store.page);
         let mut stored = vec![false; pages.len()];
         let result = match self.mapper.merges() {
-            false => self.store_batch(pages, form, order(self), &mut stored),
-            true => self.store_units(pages, self.mapper.unit(), form, order, &mut stored),
+            false => self.store_batch(pages, form, limits(self), &mut stored),
+            true => self.store_units(pages, self.mapper.unit(), form, limits, &mut stored),
         };
         let mut stored = stored.into_iter();
         pages.retain(|_| stored.next() == Some(false));
@@ -167,13 +167,13 @@ impl Storage {
         pages: &[Store],
         unit: u32,
         form: Form,
-        order: impl Fn(&Self) -> Order,
+        limits: impl Fn(&Self) -> Limits,
         stored: &mut [bool],
     ) -> Result<()> {
         let mut done = 0;
         for group in pages.chunk_by(|a, b| a.page.0 / unit == b.page.0 / unit) {
-            let order = order(self);
-            if self.media.pool.free() <= order.last_floor {
+            let limits = limits(self);
+            if self.media.pool.free() <= limits.last_floor {
                 break;
             }
             let (first, mut whole) = (group[0].page.0 / unit * unit, group.to_vec());
@@ -194,19 +194,23 @@ impl Storage {
             }
             whole.sort_unstable_by_key(|store| store.page);
             let mut each = vec![false; whole.len()];
-            self.store_batch(&whole, form, order, &mut each)?;
+            self.store_batch(&whole, form, limits, &mut each)?;
             stored[done..][..group.len()].fill(each[0]);
             done += group.len();
         }
         Ok(())
     }
 
-    /// Gives each sheet's slot, which is live and must be recorded or superseded.
-    pub fn place(&mut self, sheets: &[Sheet], order: Order) -> (Vec<Option<SlotId>>, Result<()>) {
-        let mut placed = vec![None; sheets.len()];
+    /// Gives each payload's slot, which is live and must be recorded or superseded.
+    pub fn place(
+        &mut self,
+        payloads: &[Payload],
+        limits: Limits,
+    ) -> (Vec<Option<SlotId>>, Result<()>) {
+        let mut placed = vec![None; payloads.len()];
         let result = self
             .mapper
-            .place(&mut self.media, sheets, order, &mut placed);
+            .place(&mut self.media, payloads, limits, &mut placed);
         (placed, result)
     }
 
@@ -216,31 +220,31 @@ impl Storage {
             Form::Within(_) => true,
             // A capacity that the chip does not back counts on compression.
             Form::Smallest(owed) => {
-                self.ledger.overcommitted || self.balance(owed).is_within_overdraft()
+                self.budget.overcommitted || self.room(owed).is_within_overdraft()
             }
         };
-        affordable && self.ledger.may_record_bundles(&self.table, pages)
+        affordable && self.budget.may_record_bundles(&self.table, pages)
     }
 
     fn store_batch(
         &mut self,
         stores: &[Store],
         form: Form,
-        order: Order,
+        limits: Limits,
         stored: &mut [bool],
     ) -> Result<()> {
-        let apart = !order.moving && self.mapper.separates_metadata();
-        let bundles = self.packer.compresses() && self.may_bundle(form, stores.len() as u32);
+        let apart = !limits.moving && self.mapper.separates_metadata();
+        let bundles = self.bundler.compresses() && self.may_bundle(form, stores.len() as u32);
         let mut ids = self.table.bundles.free_ids();
         // A reserved page keeps a slot of its own, so that any data fits there later.
-        let may_pack = |store: &Store| bundles && !self.table.is_reserved(store.page);
+        let may_join = |store: &Store| bundles && !self.table.is_reserved(store.page);
         let home = |page| Some(self.media.pool.addr(self.table.slot_of(page)?).block);
-        let batch = self.packer.pack(stores, apart, may_pack, home, &mut ids);
+        let batch = self.bundler.bundle(stores, apart, may_join, home, &mut ids);
         drop(ids);
-        if matches!(form, Form::Within(most) if batch.sheets.len() > most as usize) {
+        if matches!(form, Form::Within(most) if batch.payloads.len() > most as usize) {
             return Ok(());
         }
-        let (placed, result) = self.place(&batch.sheets, order);
+        let (placed, result) = self.place(&batch.payloads, limits);
         let page_size = self.media.page_size();
         let (mut offered, mut packed) = (0, 0);
         let mut account = |storage: &mut Self, n: usize, bytes: usize| {
@@ -252,8 +256,10 @@ impl Storage {
         };
         for parcel in batch.parcels {
             match parcel {
-                Parcel::Page { store, sheet } => {
-                    let Some(slot) = placed[sheet] else { continue };
+                Parcel::Page { store, payload } => {
+                    let Some(slot) = placed[payload] else {
+                        continue;
+                    };
                     let page = stores[store].page;
                     self.record(
                         &Record::Map {
@@ -261,20 +267,20 @@ impl Storage {
                             slot,
                             count: 1,
                         },
-                        order.moving,
+                        limits.moving,
                     )?;
                     account(self, store, page_size);
                 }
-                Parcel::Bundle { sheets, .. } if placed[sheets.clone()].contains(&None) => {
-                    placed[sheets]
+                Parcel::Bundle { payloads, .. } if placed[payloads.clone()].contains(&None) => {
+                    placed[payloads]
                         .iter()
                         .flatten()
                         .for_each(|&slot| self.media.pool.supersede(slot));
                 }
-                Parcel::Bundle { id, runs, sheets } => {
+                Parcel::Bundle { id, runs, payloads } => {
                     let (sizes, slots) = (
                         runs.iter().map(|(size, _)| *size),
-                        placed[sheets.clone()].to_vec(),
+                        placed[payloads.clone()].to_vec(),
                     );
                     let total: usize = sizes.clone().map(|size| usize::from(size.bytes)).sum();
                     self.reader.forget(id);
@@ -287,7 +293,7 @@ impl Storage {
                         true,
                     )?;
                     for (index, (size, members)) in (0..).zip(runs) {
-                        let share = usize::from(size.bytes) * sheets.len() * page_size
+                        let share = usize::from(size.bytes) * payloads.len() * page_size
                             / total
                             / members.len();
                         for n in members {
@@ -298,7 +304,7 @@ impl Storage {
                                     page,
                                     count: 1,
                                 },
-                                order.moving,
+                                limits.moving,
                             )?;
                             account(self, n, share);
                         }
@@ -306,7 +312,7 @@ impl Storage {
                 }
             }
         }
-        if self.packer.compresses() {
+        if self.bundler.compresses() {
             self.media.chip.add(Counter::OfferedBytes, offered as u64);
             self.media.chip.add(Counter::PackedBytes, packed as u64);
         }

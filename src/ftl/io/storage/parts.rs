@@ -11,7 +11,7 @@ use crate::ftl::blocks::pool::{Pool, SlotId};
 use crate::ftl::gc::policy::Collector;
 use crate::ftl::page::{LogicalPage, Store};
 use crate::ftl::placement::Mapper;
-use crate::ftl::space::{Balance, Ledger};
+use crate::ftl::space::{Budget, Room};
 use crate::ftl::table::Table;
 use crate::ftl::table::record::{BundleId, Log, RunId};
 use crate::nand::{BlockId, Device};
@@ -22,7 +22,7 @@ pub struct Committable<'a> {
     pub media: &'a mut Media,
     pub table: &'a mut Table,
     pub mapper: &'a mut dyn Mapper,
-    pub ledger: &'a Ledger,
+    pub budget: &'a Budget,
     pub log: &'a mut Log,
     pub bill: &'a mut Bill,
 }
@@ -56,22 +56,22 @@ impl Storage {
         &*self.mapper
     }
 
-    pub fn ledger(&self) -> &Ledger {
-        &self.ledger
+    pub fn budget(&self) -> &Budget {
+        &self.budget
     }
 
     /// The room that is left beside the pages that the next commit owes.
-    pub fn balance(&self, owed: u32) -> Balance {
-        self.ledger.balance(self.pool(), &self.table, owed)
+    pub fn room(&self, owed: u32) -> Room {
+        self.budget.room(self.pool(), &self.table, owed)
     }
 
     pub fn compresses(&self) -> bool {
-        self.packer.compresses()
+        self.bundler.compresses()
     }
 
     /// Has another core begin on pages that will probably be stored next.
     pub fn compress_ahead(&mut self, stores: &[&Store]) {
-        self.packer.expect(stores);
+        self.bundler.expect(stores);
     }
 
     /// The bytes of flash that each payer has used since the last call.
@@ -92,7 +92,7 @@ impl Storage {
             media: &mut self.media,
             table: &mut self.table,
             mapper: &mut *self.mapper,
-            ledger: &self.ledger,
+            budget: &self.budget,
             log: &mut self.log,
             bill: &mut self.bill,
         }
@@ -140,7 +140,9 @@ impl Storage {
 
     /// Runs `step` while no page can be placed in `block`, not even in its own stale slots.
     pub fn emptying<T>(&mut self, block: BlockId, step: impl FnOnce(&mut Self) -> T) -> T {
-        self.mapper.cursors().close(&mut self.media.pool, block);
+        self.mapper
+            .open_blocks_mut()
+            .close(&mut self.media.pool, block);
         self.media.pool.open(block);
         let result = step(self);
         self.media.pool.release(block);

@@ -87,13 +87,13 @@ pub fn open_free(
 
 /// Each stream's next slot, which is writable.
 #[derive(Default)]
-pub struct Cursors {
+pub struct OpenBlocks {
     next: [Option<SlotAddr>; OPEN_BLOCKS],
     /// Blocks that have run out of slots, and stay open until those have been programmed.
     full: Vec<BlockId>,
 }
 
-impl Cursors {
+impl OpenBlocks {
     pub fn get(&self, stream: Stream) -> Option<SlotAddr> {
         self.next[usize::from(stream.number())]
     }

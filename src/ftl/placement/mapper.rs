@@ -1,6 +1,6 @@
 //! What every mapping does.
 
-use super::cursor::Cursors;
+use super::open::OpenBlocks;
 use crate::Result;
 use crate::ftl::blocks::media::Media;
 use crate::ftl::blocks::pool::{Pool, SlotId};
@@ -10,7 +10,7 @@ use crate::nand::{BlockId, Cause};
 use crate::slot::{Draft, Page, SlotAddr, Tag};
 
 /// The content of one slot: a page, or a piece of a bundle.
-pub struct Sheet {
+pub struct Payload {
     pub tag: Tag,
     pub bytes: Page,
     pub cause: Cause,
@@ -19,7 +19,7 @@ pub struct Sheet {
     pub from: Option<BlockId>,
 }
 
-impl Sheet {
+impl Payload {
     pub(super) fn draft(&self, at: SlotAddr) -> Draft<'_> {
         Draft {
             at,
@@ -29,9 +29,9 @@ impl Sheet {
     }
 }
 
-/// The terms on which the ledger lets sheets be placed.
+/// The terms on which the accounting of room lets payloads be placed.
 #[derive(Clone, Copy)]
-pub struct Order {
+pub struct Limits {
     /// The free blocks to leave.
     pub floor: u32,
     /// The free blocks to leave when no open block has room either.
@@ -55,19 +55,19 @@ pub trait Mapper: Send + Sync {
         self.unit() > 1
     }
 
-    /// Programs sheets into slots, which become live, and notes those in `placed`. A sheet that
+    /// Programs payloads into slots, which become live, and notes those in `placed`. A payload that
     /// finds no room keeps its `None`.
     fn place(
         &mut self,
         media: &mut Media,
-        sheets: &[Sheet],
-        order: Order,
+        payloads: &[Payload],
+        limits: Limits,
         placed: &mut [Option<SlotId>],
     ) -> Result<()>;
 
-    fn open_blocks(&self) -> &Cursors;
+    fn open_blocks(&self) -> &OpenBlocks;
 
-    fn cursors(&mut self) -> &mut Cursors;
+    fn open_blocks_mut(&mut self) -> &mut OpenBlocks;
 
     /// Whether new data and new metadata go to different blocks.
     fn separates_metadata(&self) -> bool {

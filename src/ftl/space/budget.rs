@@ -21,7 +21,7 @@ pub fn margin(layout: &Layout) -> u32 {
 }
 
 #[derive(Clone, Copy)]
-pub struct Ledger {
+pub struct Budget {
     pub layout: Layout,
     sizer: Sizer,
     pub(super) page_size: usize,
@@ -46,7 +46,7 @@ pub struct Ledger {
     pub blocks_needed: u32,
 }
 
-impl Ledger {
+impl Budget {
     pub fn new(spec: &ChipSpec, format: &Format) -> Self {
         let (layout, slots) = (format.layout, &format.codes[0]);
         let (block_slots, collects) = (slots.per_block(), format.label.mapping == Mapping::Page);

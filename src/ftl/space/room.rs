@@ -1,6 +1,6 @@
 //! The room at one moment, and whether an operation fits into it.
 
-use super::{Claim, Demand, Ledger, margin};
+use super::{Budget, Claim, Demand, margin};
 use crate::ftl::blocks::pool::{Pool, Sums};
 use crate::ftl::format::layout::SUCCESSORS;
 use crate::ftl::table::Table;
@@ -22,8 +22,8 @@ const OVERHEAD_SHARE: u32 = 48;
 
 /// The room that is left once the `owed` pages of the next commit have been set aside.
 #[derive(Clone, Copy)]
-pub struct Balance {
-    pub(super) ledger: Ledger,
+pub struct Room {
+    pub(super) budget: Budget,
     pub(super) sums: Sums,
     pub(super) owed: u32,
     /// The most bytes of the map, with the owed pages.
@@ -42,7 +42,7 @@ pub struct Balance {
     has_bundles: bool,
 }
 
-impl std::fmt::Display for Balance {
+impl std::fmt::Display for Room {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let Sums {
             free,
@@ -56,14 +56,14 @@ impl std::fmt::Display for Balance {
         let (floor, checkpoint, usual) = (
             self.floor,
             self.checkpoint,
-            self.ledger.layout.checkpoint_blocks,
+            self.budget.layout.checkpoint_blocks,
         );
         write!(
             f,
             "blocks: {free} free (floor {floor}), {promised} promised, {journal} journal, checkpoint {checkpoint} (layout {usual}); \
              slots: {live} live ({} backed), {fresh} fresh, {stale} stale, {} charged (limit {}); \
              patches: {} usual, {} kept; {} pages owed",
-            self.ledger.layout.backed,
+            self.budget.layout.backed,
             self.charged(self.owed),
             self.limit(),
             self.usual.pages,
@@ -73,8 +73,8 @@ impl std::fmt::Display for Balance {
     }
 }
 
-impl Ledger {
-    pub fn balance(&self, pool: &Pool, table: &Table, owed: u32) -> Balance {
+impl Budget {
+    pub fn room(&self, pool: &Pool, table: &Table, owed: u32) -> Room {
         let (sums, map_bytes) = (pool.sums(), self.map_bytes(table, owed));
         let occupied = match self.collects {
             true => sums.live + table.slotless_patches() + table.unfilled(),
@@ -87,8 +87,8 @@ impl Ledger {
             // Such a capacity counts on pages that compressed once to do so again.
             (true, true) => sums.live + table.unmapped_patches() + table.unfilled(),
         };
-        let mut balance = Balance {
-            ledger: *self,
+        let mut room = Room {
+            budget: *self,
             sums,
             owed,
             map_bytes,
@@ -101,12 +101,12 @@ impl Ledger {
             peak,
             has_bundles: table.bundles.len() > 0,
         };
-        balance.lean_checkpoint = balance.checkpoint_with(0);
-        balance.keeping(0)
+        room.lean_checkpoint = room.checkpoint_with(0);
+        room.keeping(0)
     }
 }
 
-impl Balance {
+impl Room {
     pub fn owed(&self) -> u32 {
         self.owed
     }
@@ -115,8 +115,8 @@ impl Balance {
         let usual = self
             .usual
             .bytes
-            .max(self.ledger.bytes(self.ledger.layout.patch_cap));
-        self.ledger.checkpoint(self.map_bytes, usual + kept_bytes)
+            .max(self.budget.bytes(self.budget.layout.patch_cap));
+        self.budget.checkpoint(self.map_bytes, usual + kept_bytes)
     }
 
     /// The balance with so many more bytes of kept patches.
@@ -134,7 +134,7 @@ impl Balance {
     /// The blocks of commits that a journal is sure of: as many as its checkpoint, so that those
     /// are at most half of its wear. The rest of the layout's serve collection until it needs them.
     pub(super) fn commit_blocks(&self) -> u32 {
-        let layout = &self.ledger.layout;
+        let layout = &self.budget.layout;
         layout.run_blocks.min(layout.checkpoint_blocks)
     }
 
@@ -147,7 +147,7 @@ impl Balance {
     /// The free blocks that nothing counts on: those for journals to begin in, and those that
     /// may fail at their next erase.
     pub(super) fn set_aside(&self) -> u32 {
-        self.ledger.spare_heads + self.sums.doubtful
+        self.budget.spare_heads + self.sums.doubtful
     }
 
     /// For a chip whose invariant does not hold, after failures or in an image of an earlier
@@ -159,20 +159,20 @@ impl Balance {
     /// The pages that slots are sure to take, if `floor` blocks stay free.
     pub(super) fn slots_above(&self, floor: u32) -> u32 {
         let blocks = self.sums.free.saturating_sub(floor);
-        match self.ledger.collects {
-            true => blocks * self.ledger.block_slots + self.sums.fresh,
+        match self.budget.collects {
+            true => blocks * self.budget.block_slots + self.sums.fresh,
             false => blocks,
         }
     }
 
     /// The pages that slots will probably take.
     pub(super) fn likely_slots(&self) -> u32 {
-        self.slots_above(self.floor) + self.sums.stale * u32::from(self.ledger.reuses_slots)
+        self.slots_above(self.floor) + self.sums.stale * u32::from(self.budget.reuses_slots)
     }
 
     pub(super) fn patch_room(&self) -> u32 {
-        let taken = self.usual.bytes.div_ceil(self.ledger.page_size) as u32;
-        self.ledger.layout.patch_cap.saturating_sub(taken)
+        let taken = self.usual.bytes.div_ceil(self.budget.page_size) as u32;
+        self.budget.layout.patch_cap.saturating_sub(taken)
     }
 
     /// Whether the owed pages are sure to fit into the next commit, in slots or as patches.
@@ -186,7 +186,7 @@ impl Balance {
 
     /// Whether the owed pages and `more` would lack slots, or the reserve lacks blocks.
     pub fn short_of(&self, more: u32) -> bool {
-        let pages = if self.ledger.collects {
+        let pages = if self.budget.collects {
             self.owed + more
         } else {
             1
@@ -201,21 +201,21 @@ impl Balance {
 
     /// The balance once kept patches have grown by a step's worth, if there are any and they may.
     pub fn expecting_patches(self) -> Self {
-        let after = self.keeping(self.ledger.bytes(self.ledger.layout.step_pages));
+        let after = self.keeping(self.budget.bytes(self.budget.layout.step_pages));
         let may = self.kept.pages > 0 && !after.is_tight() && self.kept_may_reach(after.kept.bytes);
         if may { after } else { self }
     }
 
     /// Whether room for the owed pages would be short even after a commit.
     pub fn wants_blocks(&self) -> bool {
-        let (ledger, sums) = (&self.ledger, self.sums);
+        let (budget, sums) = (&self.budget, self.sums);
         let free = sums.free + sums.promised;
-        let slots = free.saturating_sub(self.floor) * ledger.block_slots + sums.fresh;
+        let slots = free.saturating_sub(self.floor) * budget.block_slots + sums.fresh;
         // Under a rewrite code, held slots come back without their block being free.
-        let enough = match ledger.reuses_slots {
+        let enough = match budget.reuses_slots {
             true => slots + sums.stale + sums.returning >= self.owed,
             false => {
-                slots >= ledger.slots_for(self.owed) + ledger.layout.watermark * ledger.block_slots
+                slots >= budget.slots_for(self.owed) + budget.layout.watermark * budget.block_slots
             }
         };
         free < self.floor || !enough
@@ -223,17 +223,17 @@ impl Balance {
 
     /// The most slots that are charged once so many more pages are written.
     fn charged(&self, pages: u32) -> u32 {
-        let ledger = &self.ledger;
-        let mut slots = self.peak.saturating_add(ledger.slots_for(pages));
-        if !ledger.collects {
+        let budget = &self.budget;
+        let mut slots = self.peak.saturating_add(budget.slots_for(pages));
+        if !budget.collects {
             // No logical block lies in two blocks, compressed or not.
-            slots = slots.min(ledger.layout.backed);
+            slots = slots.min(budget.layout.backed);
         }
-        slots.saturating_add(ledger.loan(self.checkpoint))
+        slots.saturating_add(budget.loan(self.checkpoint))
     }
 
     fn limit(&self) -> u32 {
-        self.ledger.layout.backed + self.ledger.overdraft
+        self.budget.layout.backed + self.budget.overdraft
     }
 
     /// Whether the owed pages keep the invariant on slots, whatever bundles they leave or form.
@@ -244,12 +244,12 @@ impl Balance {
     /// Whether half of the overdraft is used. Compression then borrows no more and pays some back,
     /// so that the other half is there for the owed pages, and operations seldom wait.
     pub fn is_tight(&self) -> bool {
-        self.charged(0) > self.limit() - self.ledger.overdraft.div_ceil(2)
+        self.charged(0) > self.limit() - self.budget.overdraft.div_ceil(2)
     }
 
     /// The patches that may be folded before the waste that this leaves in bundles is won back.
     pub fn foldable(&self) -> u32 {
-        let limit = self.limit() + self.ledger.layout.step_pages;
+        let limit = self.limit() + self.budget.layout.step_pages;
         match self.peak == self.occupied {
             true => u32::MAX,
             false => limit.saturating_sub(self.charged(self.owed)),
@@ -265,13 +265,13 @@ impl Balance {
 
     /// Whether bundles waste so much that it makes collection dearer.
     pub fn wants_compaction(&self) -> bool {
-        self.sums.live + self.owed > self.ledger.layout.backed || self.is_tight()
+        self.sums.live + self.owed > self.budget.layout.backed || self.is_tight()
     }
 
     /// The backed slots that nothing needs. Kept patches borrow from these.
     fn unclaimed(&self) -> u32 {
-        let claimed = self.occupied + self.ledger.loan(self.lean_checkpoint);
-        self.ledger.layout.backed.saturating_sub(claimed)
+        let claimed = self.occupied + self.budget.loan(self.lean_checkpoint);
+        self.budget.layout.backed.saturating_sub(claimed)
     }
 
     /// Whether an operation, whose pages are among the owed ones, must be refused unless room is
@@ -284,23 +284,23 @@ impl Balance {
         };
         let left = self
             .unclaimed()
-            .saturating_sub(margins * margin(&self.ledger.layout));
-        self.ledger.overcommitted && left < self.owed.saturating_add(demand.reserved)
+            .saturating_sub(margins * margin(&self.budget.layout));
+        self.budget.overcommitted && left < self.owed.saturating_add(demand.reserved)
     }
 
     /// The pages of any data that are sure not to be refused, with their metadata.
     pub fn certain(&self, reserved: u32) -> u32 {
-        let ledger = &self.ledger;
+        let budget = &self.budget;
         // The two margins that data must leave, and one for the operation that meets them.
-        let taken = self.owed + reserved + 3 * margin(&ledger.layout);
+        let taken = self.owed + reserved + 3 * margin(&budget.layout);
         let pages = self.unclaimed().saturating_sub(taken);
-        let rounding = ledger.loan(ledger.layout.checkpoint_blocks + 1);
+        let rounding = budget.loan(budget.layout.checkpoint_blocks + 1);
         pages.saturating_sub(pages / OVERHEAD_SHARE + rounding)
     }
 
     /// Whether usual patches of so many more bytes are within the layout's bounds.
     pub fn may_patch(&self, bytes: usize) -> bool {
-        self.usual.bytes + bytes <= self.ledger.bytes(self.ledger.layout.patch_cap)
+        self.usual.bytes + bytes <= self.budget.bytes(self.budget.layout.patch_cap)
             && self.usual.pages < 2 * USUAL_PATCHES
     }
 
@@ -308,10 +308,10 @@ impl Balance {
     fn kept_budget(&self) -> Totals {
         // Each of them, and the next, saves a slot from being written.
         let idle =
-            self.unclaimed() + (self.kept.pages as u32 + 1) * u32::from(self.ledger.collects);
+            self.unclaimed() + (self.kept.pages as u32 + 1) * u32::from(self.budget.collects);
         Totals {
-            pages: KEPT_PATCHES.min(KEPT_BYTES / self.ledger.page_size),
-            bytes: KEPT_BYTES.min(self.ledger.bytes(idle) / KEPT_SHARE),
+            pages: KEPT_PATCHES.min(KEPT_BYTES / self.budget.page_size),
+            bytes: KEPT_BYTES.min(self.budget.bytes(idle) / KEPT_SHARE),
         }
     }
 
@@ -319,7 +319,7 @@ impl Balance {
     pub fn overdue_patches(&self) -> Option<PatchKind> {
         let usual = Totals {
             pages: USUAL_PATCHES,
-            bytes: self.ledger.bytes(self.ledger.layout.patch_budget),
+            bytes: self.budget.bytes(self.budget.layout.patch_budget),
         };
         let over =
             |found: Totals, most: Totals| found.pages > most.pages || found.bytes > most.bytes;
@@ -352,7 +352,7 @@ impl Balance {
     #[cfg(test)]
     pub fn breach(&self, failed: u32) -> Option<String> {
         let blocks = self.sums.free + self.sums.promised + self.sums.journal + failed;
-        let holds = blocks > self.journal_budget() + self.ledger.spare_heads
+        let holds = blocks > self.journal_budget() + self.budget.spare_heads
             && self.charged(0) <= self.limit();
         (!holds).then(|| self.to_string())
     }

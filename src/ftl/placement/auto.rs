@@ -7,8 +7,8 @@
 //! Pages that were also written a short while ago are judged apart from the others, and have
 //! the first call on the free room.
 
-use super::cursor::Stream;
 use super::lifetimes::Lifetimes;
+use super::open::Stream;
 use crate::ftl::blocks::pool::{Code, SlotId};
 use crate::ftl::format::label::Format;
 use crate::ftl::table::record::Learnt;
@@ -47,7 +47,7 @@ struct Class {
     chosen: Option<Code>,
 }
 
-pub struct Heat {
+pub struct CodeChooser {
     codes: Vec<Lent>,
     plain_slots: f64,
     /// For each of [`LENT_STREAMS`].
@@ -66,7 +66,7 @@ pub struct Heat {
     rng: fastrand::Rng,
 }
 
-impl Heat {
+impl CodeChooser {
     pub fn new(format: &Format) -> Option<Self> {
         let (label, plain_slots) = (&format.label, format.codes[0].per_block());
         let lent = format.codes[1..].iter().zip(&label.lent);
@@ -103,7 +103,7 @@ impl Heat {
             && (self.clock as u32).wrapping_sub(time) <= self.recently
     }
 
-    /// The stream and the code for a new sheet, unless it is best stored plain.
+    /// The stream and the code for a new payload, unless it is best stored plain.
     pub fn lend(&self, tag: Tag) -> Option<(Stream, Code)> {
         let class = usize::from(!self.is_hot(tag));
         Some((LENT_STREAMS[class], self.classes[class].chosen?))

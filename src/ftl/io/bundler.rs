@@ -9,21 +9,21 @@ use std::slice::Chunks;
 use crate::compress::{Compression, Compressor, PlainRun, RUN_BYTES, looks_compressible};
 use crate::ftl::io::reader::bundle_tag;
 use crate::ftl::page::{LogicalPage, Store};
-use crate::ftl::placement::Sheet;
+use crate::ftl::placement::Payload;
 use crate::ftl::table::record::{BUNDLE_RUNS, BundleId, RunSize};
 use crate::nand::BlockId;
 use crate::slot::{Kind, Page, Tag};
 
-/// Sheets that count only if all of them find slots. Pages are given by their place in the batch.
+/// Payloads that count only if all of them find slots. Pages are given by their place in the batch.
 pub(crate) enum Parcel {
     Page {
         store: usize,
-        sheet: usize,
+        payload: usize,
     },
     Bundle {
         id: BundleId,
         runs: Vec<(RunSize, Vec<usize>)>,
-        sheets: Range<usize>,
+        payloads: Range<usize>,
     },
 }
 
@@ -31,7 +31,7 @@ pub(crate) enum Parcel {
 pub(crate) struct Batch {
     /// For each page: the block that has its last version.
     homes: Vec<Option<BlockId>>,
-    pub sheets: Vec<Sheet>,
+    pub payloads: Vec<Payload>,
     pub parcels: Vec<Parcel>,
 }
 
@@ -44,9 +44,9 @@ impl Batch {
             ref bytes,
             ..
         } = stores[store];
-        let sheet = self.sheets.len();
-        self.parcels.push(Parcel::Page { store, sheet });
-        self.sheets.push(Sheet {
+        let payload = self.payloads.len();
+        self.parcels.push(Parcel::Page { store, payload });
+        self.payloads.push(Payload {
             tag: Tag {
                 kind,
                 address: page.0,
@@ -67,7 +67,7 @@ fn plain_run<'a>(kind: Kind, stores: impl Iterator<Item = &'a Store>) -> PlainRu
     }
 }
 
-pub(crate) struct Packer {
+pub(crate) struct Bundler {
     compressor: Option<Compressor>,
     page_size: usize,
     /// The most slots of a bundle. Packing one again must fit the room of one operation.
@@ -77,7 +77,7 @@ pub(crate) struct Packer {
     members: Vec<(RunSize, Vec<usize>)>,
 }
 
-impl Packer {
+impl Bundler {
     pub fn new(compression: Compression, page_size: usize, bundle_slots: u32) -> Self {
         Self {
             compressor: compression.level().map(Compressor::new),
@@ -99,7 +99,7 @@ impl Packer {
         pages.chunks(pages.len().div_ceil(runs).max(1))
     }
 
-    /// Has another core begin on pages that compress, and will probably come to [`Self::pack`].
+    /// Has another core begin on pages that compress, and will probably come to [`Self::bundle`].
     pub fn expect(&mut self, stores: &[&Store]) {
         let (metadata, data): (Vec<&Store>, _) = stores
             .iter()
@@ -111,11 +111,11 @@ impl Packer {
     }
 
     /// `stores` are in the order of their pages. With `apart`, data and metadata share no bundle.
-    pub fn pack(
+    pub fn bundle(
         &mut self,
         stores: &[Store],
         apart: bool,
-        may_pack: impl Fn(&Store) -> bool,
+        may_join: impl Fn(&Store) -> bool,
         home: impl Fn(LogicalPage) -> Option<BlockId>,
         mut new_id: impl FnMut() -> BundleId,
     ) -> Batch {
@@ -123,14 +123,14 @@ impl Packer {
             homes: stores.iter().map(|store| home(store.page)).collect(),
             ..Batch::default()
         };
-        let mut packable = [Vec::new(), Vec::new()];
+        let mut compressible = [Vec::new(), Vec::new()];
         for (n, store) in stores.iter().enumerate() {
-            match self.compresses() && looks_compressible(&store.bytes) && may_pack(store) {
-                true => packable[usize::from(store.kind == Kind::Metadata)].push(n),
+            match self.compresses() && looks_compressible(&store.bytes) && may_join(store) {
+                true => compressible[usize::from(store.kind == Kind::Metadata)].push(n),
                 false => batch.add_page(stores, n),
             }
         }
-        for (pages, kind) in packable.iter().zip([Kind::Data, Kind::Metadata]) {
+        for (pages, kind) in compressible.iter().zip([Kind::Data, Kind::Metadata]) {
             for pages in self.cut(pages) {
                 let plain_run = plain_run(kind, pages.iter().map(|&n| &stores[n]));
                 let Some(run) = self
@@ -170,13 +170,13 @@ impl Packer {
             pages.into_iter().for_each(|n| batch.add_page(stores, n));
             return self.bytes.clear();
         }
-        let (id, first) = (new_id(), batch.sheets.len());
+        let (id, first) = (new_id(), batch.payloads.len());
         // 0xFF leaves cells without charge.
         self.bytes.resize(slots * self.page_size, 0xFF);
         for (index, bytes) in self.bytes.chunks(self.page_size).enumerate() {
             let n = pages[index * pages.len() / slots];
             let store = &stores[n];
-            batch.sheets.push(Sheet {
+            batch.payloads.push(Payload {
                 tag: bundle_tag(id, index),
                 bytes: Page::from(bytes),
                 cause: store.cause,
@@ -184,8 +184,8 @@ impl Packer {
                 from: batch.homes[n],
             });
         }
-        let sheets = first..first + slots;
-        batch.parcels.push(Parcel::Bundle { id, runs, sheets });
+        let payloads = first..first + slots;
+        batch.parcels.push(Parcel::Bundle { id, runs, payloads });
         self.bytes.clear();
     }
 }
