@@ -17,6 +17,7 @@ mod scale;
 mod speed;
 mod subject;
 mod wear;
+#[allow(dead_code, reason = "the tests use the rest")]
 mod workloads;
 
 use std::process::ExitCode;

@@ -131,7 +131,7 @@ impl Splitter {
         let split_at = self.split_at.take();
         if let Call::Write { offset, bytes, .. } = call {
             let end = offset + bytes.len() as u64;
-            self.split_at = (offset % PAGE > 0 && end % PAGE == 0).then_some((file, end));
+            self.split_at = (offset % PAGE > 0 && end.is_multiple_of(PAGE)).then_some((file, end));
             if split_at == Some((file, *offset)) {
                 // Only the first part of a write-ahead log's frame says what follows it.
                 if role != Role::Wal {
