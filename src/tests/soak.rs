@@ -348,6 +348,12 @@ fn soak(seed: u64) -> (u64, u64) {
     (soak.host_bytes, programmed(&fs))
 }
 
+/// In this run, collection's own block fails while an operation waits for it.
+#[test]
+fn a_block_that_fails_during_collection_refuses_no_write() {
+    soak(250);
+}
+
 #[test]
 fn a_healthy_chip_always_goes_on() {
     let (first, runs) = (setting("CFLASHFS_FIRST", 0), setting("CFLASHFS_SOAKS", 30));

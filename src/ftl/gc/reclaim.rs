@@ -117,7 +117,11 @@ pub fn reclaim(durable: &mut Durable, demand: Demand) -> Result<()> {
     let most_steps = u64::from(durable.label.blocks * durable.storage.budget().block_slots);
     durable.careful(|durable| {
         for _ in 0..4 * most_steps {
-            if durable.worn_out() || !advance(durable, demand)? {
+            let failed = durable.storage.pool().failed();
+            // A step that a failing block has spoilt says nothing about the next one.
+            if durable.worn_out()
+                || !advance(durable, demand)? && durable.storage.pool().failed() == failed
+            {
                 break;
             }
         }
