@@ -155,7 +155,8 @@ fn compression_and_auto_are_choices_and_the_table_goes_to_csv_and_plots() {
         "auto page zstd",
     ];
     assert_eq!(choices, expected);
-    let life = |row: usize| rows[row].last().unwrap().parse::<f64>().unwrap();
+    let column = rows[0].iter().position(|name| *name == "life runs");
+    let life = |row: usize| rows[row][column.unwrap()].parse::<f64>().unwrap();
     assert!(life(2) > 2.0 * life(1), "{csv}");
     let plot = fs::read_to_string(scratch.path("results/compare-life.svg")).unwrap();
     assert!(plot.contains("auto with page mapping"));
