@@ -25,12 +25,14 @@ fn a_given_amplification_gives_the_years_of_the_usual_formula() {
 #[test]
 fn a_budget_is_held_against_the_worse_controller() {
     let scratch = Scratch::new();
-    let both = report(&scratch, "--card sd-32g");
+    // With blocks this small, the run does not fit the simple controller's log blocks.
+    scratch.sh("flashlab cards sd-32g | sed s/6M/192K/ > small.toml");
+    let both = report(&scratch, "--card small.toml");
     let [worse, better] = ["/years", "/stacks/0/years_high"].map(|key| figure(&both, key));
     // Each flush programs at least a page of 16 KiB, and ext4 sends less than 12 KiB between two.
     let least = figure(&both, "/stacks/0/controllers/1/amplification");
     assert!(least > 1.3 && better > 1.05 * worse, "{both:#}");
-    let budget = format!("--card sd-32g --min-years {}", (worse + better) / 2.0);
+    let budget = format!("--card small.toml --min-years {}", (worse + better) / 2.0);
     scratch.fails(
         &ask(&format!("{budget} --html page")),
         1,

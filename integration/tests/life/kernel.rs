@@ -97,11 +97,9 @@ fn every_filesystem_ends_with_the_recorded_tree_and_nothing_outside_changes() {
             figure(log, "/share") > 0.2 && log["program"] == "dd",
             "{stack:#}"
         );
-        // Each of the 200 syncs writes at least two sectors.
-        assert!(
-            figure(stack, "/device_bytes") >= 200.0 * 1024.0,
-            "{stack:#}"
-        );
+        // Each of the 200 syncs writes at least two sectors, or under cflashfs one frame.
+        let least = if fs == "cflashfs" { 512.0 } else { 1024.0 };
+        assert!(figure(stack, "/device_bytes") >= 200.0 * least, "{stack:#}");
         match fs {
             "vfat" => {
                 for what in [
