@@ -6,18 +6,19 @@ use crate::workloads::{self, Aged, CHIP, overwrite};
 #[test]
 fn a_fifth_of_each_workload_stays_within_its_limit() {
     let chip = Aged::new(CHIP);
-    // Each is about a tenth above what was measured.
+    // Each is at most a tenth above what was measured.
     let limits = [
-        ("logger", 160),
-        ("config", 120),
-        ("database", 351),
+        ("logger", 111),
+        ("config", 54),
+        ("database", 345),
         ("camera", 860),
-        ("tree", 360),
-        ("syslog", 34),
-        ("state", 7),
-        ("wal", 36),
-        ("journal", 40),
-        ("upgrade", 112),
+        ("tree", 290),
+        ("syslog", 32),
+        // One erase more, where the journal happens to end in a new block.
+        ("state", 4),
+        ("wal", 12),
+        ("journal", 14),
+        ("upgrade", 88),
     ];
     for (name, limit) in limits {
         let workload = workloads::named(name);
