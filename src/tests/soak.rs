@@ -354,6 +354,14 @@ fn a_block_that_fails_during_collection_refuses_no_write() {
     soak(250);
 }
 
+/// In these runs, a commit comes when moves have just raised the bound on the checkpoint.
+#[test]
+fn patches_are_not_kept_in_blocks_that_are_not_free_yet() {
+    for seed in [706, 894, 1438] {
+        soak(seed);
+    }
+}
+
 #[test]
 fn a_healthy_chip_always_goes_on() {
     let (first, runs) = (setting("CFLASHFS_FIRST", 0), setting("CFLASHFS_SOAKS", 30));

@@ -116,15 +116,15 @@ impl Budget {
         blocks.max(self.layout.checkpoint_blocks)
     }
 
-    /// The most bytes of the map, once `pages` more are written and a step's worth have moved.
+    /// The most bytes of the map once `pages` more are written, without new bundles.
     pub(super) fn map_bytes(&self, table: &Table, pages: u32) -> usize {
         let entries = table.written().saturating_add(pages).min(self.pages);
-        let bundled = match table.bundles.len() {
-            // The first bundle is made only if the layout's checkpoint has room for it.
-            0 if !self.overcommitted => 0,
-            _ => pages + self.layout.step_pages,
-        };
-        entries as usize * MAP_BYTES + table.other_bytes() + bundled as usize * BUNDLE_BYTES
+        entries as usize * MAP_BYTES + table.other_bytes()
+    }
+
+    /// The most that bundles add to that, for those pages and a step's worth that move.
+    pub(super) fn bundle_bytes(&self, pages: u32) -> usize {
+        (pages + self.layout.step_pages) as usize * BUNDLE_BYTES
     }
 
     /// Whether the checkpoint can take the records of bundles for `pages` more.
@@ -133,9 +133,7 @@ impl Budget {
         // Bundles save more slots than their records cost, but a loan is rounded up to blocks.
         let rounding = self.loan(layout.checkpoint_blocks + 1);
         let lends = self.overdraft >= rounding + layout.step_pages + METADATA_PAGES;
-        let most = self.pages as usize * MAP_BYTES
-            + table.other_bytes()
-            + (pages + layout.step_pages) as usize * BUNDLE_BYTES;
+        let most = self.pages as usize * MAP_BYTES + table.other_bytes() + self.bundle_bytes(pages);
         self.overcommitted
             || lends && table.bundles.len() > 0
             || self.checkpoint(most, self.bytes(layout.patch_cap)) == layout.checkpoint_blocks

@@ -4,7 +4,7 @@ use super::{Budget, Claim, Demand, margin};
 use crate::ftl::blocks::pool::{Pool, Sums};
 use crate::ftl::format::layout::SUCCESSORS;
 use crate::ftl::table::Table;
-use crate::ftl::table::patch::{PatchKind, Totals};
+use crate::ftl::table::patch::{PatchKind, RANGE_COST, Totals};
 
 /// Patches keep their pages in memory: the usual ones up to this number, and twice that between
 /// two foldings...
@@ -116,7 +116,11 @@ impl Room {
             .usual
             .bytes
             .max(self.budget.bytes(self.budget.layout.patch_cap));
-        self.budget.checkpoint(self.map_bytes, usual + kept_bytes)
+        // Without any loan, the first bundle is made only if the layout's checkpoint has room for it.
+        let borrows = self.has_bundles || self.budget.overcommitted || kept_bytes > 0;
+        let bundles = self.budget.bundle_bytes(self.owed) * usize::from(borrows);
+        self.budget
+            .checkpoint(self.map_bytes + bundles, usual + kept_bytes)
     }
 
     /// The balance with so many more bytes of kept patches.
@@ -171,8 +175,9 @@ impl Room {
     }
 
     pub(super) fn patch_room(&self) -> u32 {
-        let taken = self.usual.bytes.div_ceil(self.budget.page_size) as u32;
-        self.budget.layout.patch_cap.saturating_sub(taken)
+        let (budget, usual) = (&self.budget, self.usual.bytes);
+        let left = budget.bytes(budget.layout.patch_cap).saturating_sub(usual);
+        (left / (budget.page_size + RANGE_COST)) as u32
     }
 
     /// Whether the owed pages are sure to fit into the next commit, in slots or as patches.
@@ -343,6 +348,8 @@ impl Room {
         self.kept_may_reach(after.kept.bytes)
             && after.is_within_overdraft()
             && !after.is_tight()
+            // Moves since the last operation may have raised the floor, before any block was freed.
+            && self.sums.free + self.sums.promised >= after.floor
             && (after.checkpoint == self.checkpoint
                 || !after.is_below_floor() && after.slots_above(after.floor) >= self.owed)
     }

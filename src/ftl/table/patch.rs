@@ -7,7 +7,7 @@ use crate::ftl::page::{LogicalPage, Payer, Store};
 use crate::slot::{Kind, Page};
 
 /// What a record spends on a range beside its bytes. Ranges this close are cheaper as one.
-const RANGE_COST: usize = 8;
+pub const RANGE_COST: usize = 8;
 /// Each patch keeps a page in memory, so no journal has more than this.
 pub const MAX_PAGES: usize = 8192;
 
