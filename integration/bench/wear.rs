@@ -27,7 +27,7 @@ pub fn run(report: &mut Report) {
                 cflashfs mount img mnt; echo \"boot $n at $(date)\" >> mnt/boots; cflashfs umount mnt
             done");
         });
-        row(report, "boots", &wear, Some(20));
+        row(report, "boots", &wear, Some(24));
     }
     capacity::run(report);
     collection::run(report);
