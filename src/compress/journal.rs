@@ -1,7 +1,7 @@
 //! Compresses the journal's commits as one zstd frame that is flushed after each of them. So a
 //! commit that repeats bytes of an earlier one is short, and cannot be read without it.
 
-use zstd::zstd_safe::zstd_sys::ZSTD_EndDirective;
+use zstd::zstd_safe::zstd_sys::ZSTD_EndDirective::{ZSTD_e_continue, ZSTD_e_flush};
 use zstd::zstd_safe::{CCtx, CParameter, DCtx, DParameter, InBuffer, OutBuffer, ResetDirective};
 
 /// The most that one commit of a stream expands to. Longer ones are not compressed.
@@ -32,23 +32,24 @@ impl JournalCompressor {
         self.0.reset(ResetDirective::SessionOnly).ok().map(drop)
     }
 
-    /// After `None`, the stream must be restarted.
-    pub fn compress(&mut self, plain: &[u8]) -> Option<Vec<u8>> {
-        let (mut input, mut compressed) = (InBuffer::around(plain), Vec::new());
-        loop {
-            compressed.reserve(plain.len().min(CHUNK) + 64);
-            let at = compressed.len();
-            let mut output = OutBuffer::around_pos(&mut compressed, at);
-            let flush = ZSTD_EndDirective::ZSTD_e_flush;
-            if self
-                .0
-                .compress_stream2(&mut output, &mut input, flush)
-                .ok()?
-                == 0
-            {
-                return Some(compressed);
+    /// Compresses a commit that comes in parts. After `None`, the stream must be restarted.
+    pub fn compress(&mut self, parts: &[&[u8]]) -> Option<Vec<u8>> {
+        let mut compressed = Vec::new();
+        for (n, part) in (1..).zip(parts) {
+            let (mut input, last) = (InBuffer::around(part), n == parts.len());
+            let directive = if last { ZSTD_e_flush } else { ZSTD_e_continue };
+            loop {
+                compressed.reserve(part.len().min(CHUNK) + 64);
+                let at = compressed.len();
+                let mut output = OutBuffer::around_pos(&mut compressed, at);
+                let unflushed =
+                    (self.0.compress_stream2(&mut output, &mut input, directive)).ok()?;
+                if input.pos() == part.len() && (unflushed == 0 || !last) {
+                    break;
+                }
             }
         }
+        Some(compressed)
     }
 }
 
@@ -110,7 +111,8 @@ mod tests {
             JournalCompressor::new(1, 1 << 20).unwrap(),
             JournalDecompressor::default(),
         );
-        let [first, second] = [(); 2].map(|()| compressor.compress(&noise).unwrap());
+        let parts: Vec<&[u8]> = noise.chunks(777).collect();
+        let [first, second] = [(); 2].map(|()| compressor.compress(&parts).unwrap());
         assert!(second.len() < 1000);
         assert!(!decompressor.decompress(&second, false, &mut plain));
         assert!(decompressor.decompress(&first, true, &mut plain) && plain == noise);

@@ -133,7 +133,7 @@ impl Journals {
         let (first, mut compressor) = (first.unwrap(), JournalCompressor::new(9, 1 << 20).unwrap());
         let later = self.commits[n + 1..].iter().take_while(|it| !it.restarts);
         for n in first..=n + later.count() {
-            let stored = compressor.compress(&self.commits[n].records).unwrap();
+            let stored = compressor.compress(&[&self.commits[n].records]).unwrap();
             self.store(chip, n, &stored);
         }
     }

@@ -8,8 +8,8 @@ use crate::ftl::commit::journal::{Relocation, Sink, Source, recover, recover_dis
 use crate::ftl::format::label::Format;
 use crate::ftl::page::LogicalPage;
 use crate::ftl::space::{Budget, JournalLimits};
-use crate::ftl::table::Table;
 use crate::ftl::table::record::{Bounds, Learnt, Log, OPEN_BLOCKS, Record, Records, Stamp};
+use crate::ftl::table::{Snapshot, Table};
 use crate::nand::{BlockId, Device};
 use crate::slot::Recipe;
 
@@ -182,9 +182,10 @@ pub(crate) struct LiveState<'a> {
 }
 
 impl Source for LiveState<'_> {
-    fn snapshot(&self, media: &Media) -> Vec<u8> {
+    fn snapshot(&self, media: &Media) -> Snapshot<'_> {
         let (mut log, pool) = (Log::default(), &media.pool);
         media.tags.snapshot(self.table, &mut log);
+        let mut log = Snapshot::after(log);
         self.table.snapshot(&mut log);
         pool.used()
             .for_each(|(block, wear)| log.push(&Record::Block(block, wear)));
@@ -195,7 +196,7 @@ impl Source for LiveState<'_> {
         if self.worn_out {
             log.push(&Record::WornOut);
         }
-        log.finish()
+        log
     }
 
     fn limits(&self, pool: &Pool) -> JournalLimits {

@@ -8,6 +8,7 @@ mod bundle;
 mod map;
 pub(crate) mod patch;
 pub(super) mod record;
+mod snapshot;
 
 use std::ops::Range;
 
@@ -21,6 +22,7 @@ use bundle::Bundles;
 pub(crate) use map::Entry;
 use map::Map;
 use patch::{PatchKind, Patches};
+pub(crate) use snapshot::Snapshot;
 
 /// The most that a checkpoint spends on one logical page.
 pub(crate) const MAP_BYTES: usize = 7;
@@ -285,7 +287,7 @@ impl Table {
         class: PatchKind,
         log: &mut Log,
     ) {
-        log_patch(log, store.page, store.kind, &store.bytes, changed);
+        patch_records(store.page, store.kind, &store.bytes, changed).for_each(|it| log.push(&it));
         self.count_patch(store.page);
         self.patches.set(store, changed, class);
     }
@@ -308,7 +310,7 @@ impl Table {
     }
 
     /// Logs the records that make this table from an empty one.
-    pub fn snapshot(&self, log: &mut Log) {
+    pub fn snapshot<'a>(&'a self, log: &mut Snapshot<'a>) {
         let mut members: Vec<(RunId, LogicalPage, u32)> = Vec::new();
         for (page, entry) in self.map.iter() {
             match (entry, members.last_mut()) {
@@ -341,27 +343,24 @@ impl Table {
             log.push(&Record::Reserve { page, count });
         }
         for (page, patch) in self.patches.iter() {
-            log_patch(log, page, patch.kind, &patch.bytes, &patch.ranges);
+            patch_records(page, patch.kind, &patch.bytes, &patch.ranges)
+                .for_each(|it| log.push(&it));
         }
     }
 }
 
-fn log_patch(
-    log: &mut Log,
+fn patch_records<'a>(
     page: LogicalPage,
     kind: crate::slot::Kind,
-    all: &[u8],
+    all: &'a [u8],
     ranges: &[Range<usize>],
-) {
-    for range in ranges {
-        let (offset, bytes) = (range.start, &all[range.clone()]);
-        log.push(&Record::Patch {
-            page,
-            kind,
-            offset,
-            bytes,
-        });
-    }
+) -> impl Iterator<Item = Record<'a>> {
+    ranges.iter().map(move |range| Record::Patch {
+        page,
+        kind,
+        offset: range.start,
+        bytes: &all[range.clone()],
+    })
 }
 
 #[cfg(test)]

@@ -152,6 +152,10 @@ impl Log {
         self.bytes.is_empty() && self.growing.is_none()
     }
 
+    pub(super) fn truncate(&mut self, len: usize) {
+        self.bytes.truncate(len);
+    }
+
     pub fn push(&mut self, record: &Record<'_>) {
         if self.grow(record) {
             return;

@@ -57,6 +57,10 @@ pub struct Chain {
     stream: Option<Stream>,
 }
 
+fn total_len(parts: &[&[u8]]) -> usize {
+    parts.iter().map(|part| part.len()).sum()
+}
+
 impl Chain {
     /// A chain whose first block holds only the label.
     pub fn new(epoch: u32, head: BlockId, profile: &Profile) -> Self {
@@ -158,9 +162,9 @@ impl Chain {
         &mut self,
         encoding: &Encoding,
         profile: &Profile,
-        records: &[u8],
+        records: &[&[u8]],
     ) -> Option<(Packing, Vec<u8>)> {
-        let (level, len) = (encoding.level?, records.len());
+        let (level, len) = (encoding.level?, total_len(records));
         if len + CRC_BYTES + FRAME_HEADER <= encoding.frames.capacity()
             || len > COMMIT_BYTES.min(CHAIN_BYTES - self.expanded)
         {
@@ -192,13 +196,13 @@ impl Chain {
         self.expanded > CHAIN_BYTES - COMMIT_BYTES
     }
 
-    /// Appends a commit, without a flush. `None` means that the chain would exceed `limit` blocks,
-    /// or that it is now broken.
+    /// Appends a commit, whose bytes come in parts, without a flush. `None` means that the chain
+    /// would exceed `limit` blocks, or that it is now broken.
     pub fn append(
         &mut self,
         media: &mut Media,
         encoding: &Encoding,
-        records: &[u8],
+        records: &[&[u8]],
         limit: u32,
         reserve: u32,
     ) -> Result<Option<Cost>> {
@@ -208,7 +212,7 @@ impl Chain {
         self.look_ahead(media, reserve);
         let profile = media.chip.profile();
         let packed = self.pack(encoding, profile, records);
-        let (packing, mut body) = packed.unwrap_or_else(|| (Packing::Plain, records.to_vec()));
+        let (packing, mut body) = packed.unwrap_or_else(|| (Packing::Plain, records.concat()));
         let content = body.len();
         body.extend(crc32fast::hash(&body).to_le_bytes());
 
@@ -229,7 +233,9 @@ impl Chain {
         };
         (self.broken, self.commits, self.sealed) = (false, self.commits + 1, self.page);
         if encoding.level.is_some() {
-            media.chip.add(Counter::OfferedBytes, records.len() as u64);
+            media
+                .chip
+                .add(Counter::OfferedBytes, total_len(records) as u64);
             media.chip.add(Counter::PackedBytes, content as u64);
         }
         let flash = count * page_size / per_page + skipped as usize * page_size;

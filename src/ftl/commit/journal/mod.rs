@@ -22,6 +22,7 @@ use crate::ftl::blocks::media::Media;
 use crate::ftl::blocks::pool::Pool;
 use crate::ftl::format::label::{Head, Label};
 use crate::ftl::space::JournalLimits;
+use crate::ftl::table::Snapshot;
 use crate::ftl::table::record::{self, Stamp};
 use crate::nand::{BlockId, Counter, FORMAT_VERSION};
 use crate::slot::FrameCodec;
@@ -37,7 +38,7 @@ use tail::Tail;
 /// The state above the journal, as records.
 pub(crate) trait Source {
     /// The records that make the whole state from nothing.
-    fn snapshot(&self, media: &Media) -> Vec<u8>;
+    fn snapshot(&self, media: &Media) -> Snapshot<'_>;
 
     fn limits(&self, pool: &Pool) -> JournalLimits;
 }
@@ -215,7 +216,7 @@ impl Journal {
             true => (limits.longest(main.checkpoint_blocks), limits.floor),
             false => (u32::MAX, 0),
         };
-        let cost = main.append(media, &self.encoding, records, limit, reserve)?;
+        let cost = main.append(media, &self.encoding, &[records], limit, reserve)?;
         if cost.is_some() {
             media.chip.flush()?;
             self.phase = match records {
@@ -303,16 +304,19 @@ impl Journal {
             } else {
                 0
             };
-            for records in [&source.snapshot(media), second] {
-                if chain
-                    .append(media, &self.encoding, records, u32::MAX, reserve)?
-                    .is_none()
-                {
-                    break;
+            source.snapshot(media).with_parts(|first| -> Result<()> {
+                for records in [first, &[second]] {
+                    if chain
+                        .append(media, &self.encoding, records, u32::MAX, reserve)?
+                        .is_none()
+                    {
+                        break;
+                    }
+                    chain.checkpoint_blocks = chain.blocks.len() as u32;
+                    media.chip.flush()?;
                 }
-                chain.checkpoint_blocks = chain.blocks.len() as u32;
-                media.chip.flush()?;
-            }
+                Ok(())
+            })?;
             if chain.commits == 2 {
                 return Ok(Some(chain));
             }
@@ -373,7 +377,7 @@ impl Journal {
             let limit = limits.longest(copy.checkpoint_blocks);
             record::join(lacking, last);
             if copy
-                .append(media, &self.encoding, lacking, limit, limits.reserve)?
+                .append(media, &self.encoding, &[lacking], limit, limits.reserve)?
                 .is_none()
             {
                 self.drop_copy(&mut media.pool);
@@ -387,7 +391,7 @@ impl Journal {
         if let Some((copy, _)) = &mut self.copy
             && copy.marker(media.chip.profile()).is_none()
         {
-            copy.append(media, &self.encoding, last, u32::MAX, limits.reserve)?;
+            copy.append(media, &self.encoding, &[last], u32::MAX, limits.reserve)?;
         }
         media.chip.flush()
     }
