@@ -10,7 +10,7 @@
 #   FILE_MIB     of the file that its jobs use (512)
 #   SEED         of the wear workloads' data (0)
 #   ENDURANCE    of the chips that life wears out (100)
-#   MOUNT_BYTES  that each of those mounts writes (1/512 of the chip)
+#   MOUNT_BYTES  that each short mount of theirs writes (1/512 of the chip)
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source integration/tools.sh

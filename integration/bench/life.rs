@@ -1,6 +1,4 @@
-//! Wear levelling over a whole life of short mounts, and under repeated power cuts.
-
-use std::path::Path;
+//! Wear levelling over a whole life, of short mounts or of one, and under repeated power cuts.
 
 use cflashfs::{Error, Filesystem, Result};
 
@@ -14,10 +12,13 @@ pub fn run(report: &mut Report) {
     report.table("Life | Mounts | Found | Limit");
     for mib in [16, 256] {
         if report.wants(&format!("{mib}M")) {
-            let (mounts, used) = wear_out(mib);
-            let cells =
-                format!("{mib} MiB, worn out | {mounts} | a mean of {used:.1}% of the endurance");
-            report.judge(cells, "≥ 70%", mounts > 0 && used >= 70.0);
+            for writes_in_a_mount in [1, u64::MAX] {
+                let (mounts, used) = wear_out(mib, writes_in_a_mount);
+                let cells = format!(
+                    "{mib} MiB, worn out | {mounts} | a mean of {used:.1}% of the endurance"
+                );
+                report.judge(cells, "≥ 90%", used >= 90.0);
+            }
         }
     }
     if report.wants("cuts") {
@@ -45,9 +46,9 @@ pub fn run(report: &mut Report) {
     }
 }
 
-/// Fills 80% of the chip with cold data, and wears it out by mounts that each write 1/512 of it.
+/// Fills 80% of the chip with cold data, and wears it out by synced writes of 1/512 of it.
 /// Gives the mounts, and the mean block's erases as a percentage of the endurance.
-fn wear_out(mib: usize) -> (u64, f64) {
+fn wear_out(mib: usize, writes_in_a_mount: u64) -> (u64, f64) {
     let (endurance, size): (u32, _) = (setting("ENDURANCE", 100), mib << 20);
     let scratch = Scratch::mounted(&format!(
         "--chip slc-2k --size {mib}M --endurance {endurance}"
@@ -57,26 +58,24 @@ fn wear_out(mib: usize) -> (u64, f64) {
         "head -c {cold} /dev/urandom > mnt/cold; touch mnt/hot; cflashfs umount mnt"
     ));
     let mut data = vec![0; setting("MOUNT_BYTES", size / 512)];
-    let (mut rng, mut mounts) = (fastrand::Rng::with_seed(1), 0);
-    // Each mount writes something, so the chip cannot outlast this many.
+    let (mut rng, mut mounts, mut writes) = (fastrand::Rng::with_seed(1), 0, 0);
     let most = 2 * u64::from(endurance) * (size / data.len().max(1)) as u64;
-    loop {
-        assert!(mounts < most, "the chip has outlived twice its endurance");
-        rng.fill(&mut data);
-        match short_mount(&scratch.path("img"), &data) {
-            Ok(()) => mounts += 1,
-            Err(Error::WornOut) => break,
-            Err(error) => panic!("mount {mounts}: {error}"),
+    // What a daemon does, without the time that it takes to start one.
+    let mut mount = || -> Result<()> {
+        let mut fs = Filesystem::open(&scratch.path("img"))?;
+        mounts += 1;
+        for _ in 0..writes_in_a_mount {
+            writes += 1;
+            assert!(writes < most, "the chip has outlived twice its endurance");
+            rng.fill(&mut data);
+            fs.write(fs.resolve("/hot")?.inode, 0, &data)?;
+            fs.sync()?;
         }
-    }
+        fs.close()
+    };
+    let end = std::iter::repeat_with(&mut mount).find_map(Result::err);
+    assert!(matches!(end, Some(Error::WornOut)), "{end:?}");
     scratch.sh("cflashfs check img");
     let mean = figure(&scratch.stats("img"), "/wear/mean");
     (mounts, 100.0 * mean / f64::from(endurance))
-}
-
-/// What a daemon does, without the time that it takes to start one.
-fn short_mount(image: &Path, data: &[u8]) -> Result<()> {
-    let mut fs = Filesystem::open(image)?;
-    fs.write(fs.resolve("/hot")?.inode, 0, data)?;
-    fs.close()
 }

@@ -6,7 +6,7 @@
 # A script does SECS seconds of a device's life in the current folder, and waits only if PACE is
 # set. It must lie in the current folder, as a guest sees no other. The default is gateway.py.
 # All run in a guest, whose kernel has Linux's default timers. It fails if a prediction is off by over
-# 1.4 times.
+# 1.4 times, or blames another file than it does when the calls keep their real times.
 set -eu
 export SECS="${SECS:-120}"
 
@@ -75,18 +75,27 @@ fi
 
 self=$(readlink -f "$0") all=${FS:-ext4 f2fs vfat ubifs}
 [ $# != 0 ] || { cd "$(dirname "$self")" && set -- gateway.py; }
+paced=$(mktemp -d)
+trap 'rm -rf "$paced"' EXIT
+for script; do PACE=1 flashlab record "$paced/$script" -- "./$script" > /dev/null & done
 real=$(flashlab guest "$self" --in-guest "$SECS" "$all" "$@")
+wait
+
+life() {
+    FLASHLAB_GUEST=1 flashlab life --fs "$(echo "$all" | tr ' ' ,)" --chip w25n01gv --size 64M --fill 0 --json "$@"
+}
+stack() { echo "$1" | jq -r ".stacks[] | select(.fs == \"$fs\") | $2"; }
 status=0
-echo 'filesystem script real_KiB predicted_KiB ratio top_file'
+echo 'filesystem script real_KiB predicted_KiB ratio top_file top_file_at_the_real_pace'
 for script; do
-    played=$(FLASHLAB_GUEST=1 flashlab life --fs "$(echo "$all" | tr ' ' ,)" --chip w25n01gv --size 64M --fill 0 \
-        --repeat 1 --stands-for "${SECS}s" --json -- "./$script")
+    played=$(life --repeat 1 --stands-for "${SECS}s" -- "./$script")
+    timed=$(life --recording "$paced/$script")
     for fs in $all; do
         bytes=$(echo "$real" | awk -v key="$fs $script" '$1 " " $2 == key { print $3 }')
-        echo "$played" | jq -r ".stacks[] | select(.fs == \"$fs\") | \"\(.device_bytes) \(.files[0].path)\"" |
+        echo "$(stack "$played" .device_bytes) $(stack "$played" .files[0].path) $(stack "$timed" .files[0].path)" |
             awk -v name="$fs $script" -v real="${bytes:?no count for $fs: $real}" '
-                { ratio = $1 / real; printf "%s %d %d %.2f %s\n", name, real / 1024, $1 / 1024, ratio, $2 }
-                END { exit !(ratio >= 1 / 1.4 && ratio <= 1.4) }' || status=1
+                { ratio = $1 / real; printf "%s %d %d %.2f %s %s\n", name, real / 1024, $1 / 1024, ratio, $2, $3 }
+                END { exit !(ratio >= 1 / 1.4 && ratio <= 1.4 && $2 == $3) }' || status=1
     done
 done
 exit $status
