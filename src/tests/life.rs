@@ -95,7 +95,7 @@ fn erases(chip: &Chip) -> Vec<u32> {
 }
 
 #[test]
-fn three_hundred_short_mounts_cost_at_most_forty_erases() {
+fn three_hundred_short_mounts_cost_about_twenty_erases() {
     let mut rig = rig(Mapping::Page, 128, 1000);
     rig.profile.pages_per_block = 64;
     let (mut device, mut chip) = Device::new(rig, 50);
@@ -104,17 +104,17 @@ fn three_hundred_short_mounts_cost_at_most_forty_erases() {
         chip = device.boot(chip, 40).0;
     }
     let spent = total(&chip, |block| block.erases) - before;
-    assert!((1..=40).contains(&spent), "{spent} erases");
+    assert!((1..=22).contains(&spent), "{spent} erases");
     device.verify(chip);
 }
 
 #[test]
 fn short_mounts_wear_a_chip_out_evenly() {
-    for (mapping, blocks, endurance, percent, len) in [
-        (Mapping::Page, 128, 16, 80, 40),
-        (Mapping::Page, 128, 30, 100, 4000),
-        (Mapping::Block, 128, 16, 80, 40),
-        (Mapping::Page, 1024, 8, 80, 7000),
+    for (mapping, blocks, endurance, percent, len, least) in [
+        (Mapping::Page, 128, 16, 80, 40, 85),
+        (Mapping::Page, 128, 30, 100, 4000, 95),
+        (Mapping::Block, 128, 16, 80, 40, 87),
+        (Mapping::Page, 1024, 8, 80, 7000, 70),
     ] {
         let mut rig = rig(mapping, blocks, endurance);
         rig.profile.pages_per_block = if blocks > 128 { 8 } else { 16 };
@@ -122,7 +122,7 @@ fn short_mounts_wear_a_chip_out_evenly() {
         let chip = device.wear_out(chip, len);
         let used = total(&chip, |block| block.erases) * 100 / u64::from(blocks * endurance);
         assert!(
-            used >= 70,
+            used >= least,
             "{}, {percent}% full: {used}%",
             device.rig.name()
         );

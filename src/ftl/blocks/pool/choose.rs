@@ -23,10 +23,18 @@ pub enum Heads {
     Other,
 }
 
+/// A swap itself puts two blocks one erase apart.
+const LEAST_GAP: u32 = 2;
+
 /// How far a block may fall behind one with this many erases. Each swap of levelling costs
-/// an erase, so the gap keeps that to about 2% of all erases on a chip that lasts.
+/// an erase, so the gap keeps that to about 2% of all erases on a chip that lasts. It closes
+/// towards the rating, since the erases that a block is then behind with are lost.
 fn gap(endurance: u32, erases: u32) -> u32 {
-    (endurance / 8).clamp(2, 20) + erases / 64
+    let usual = (endurance / 8).clamp(LEAST_GAP, 20) + erases / 64;
+    match endurance.saturating_sub(erases) {
+        0 => usual,
+        left => usual.min((left / 2).max(LEAST_GAP)),
+    }
 }
 
 /// About how many erases a block of data that never changes takes from a chip's life: it moves
@@ -34,7 +42,7 @@ fn gap(endurance: u32, erases: u32) -> u32 {
 pub fn levelling_loss(endurance: u32) -> f64 {
     let next = |&erases: &u32| erases.checked_add(gap(endurance, erases) + 1);
     let moves = std::iter::successors(Some(0), next).take_while(|&erases| erases < endurance);
-    moves.count() as f64 + f64::from(gap(endurance, endurance)) / 2.0
+    moves.count() as f64 + f64::from(LEAST_GAP) / 2.0
 }
 
 impl Pool {
