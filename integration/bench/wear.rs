@@ -22,12 +22,8 @@ pub fn run(report: &mut Report) {
         }
     }
     if report.wants("boots") {
-        let wear = chip.count(|scratch| {
-            scratch.sh("for n in $(seq 300); do
-                cflashfs mount img mnt; echo \"boot $n at $(date)\" >> mnt/boots; cflashfs umount mnt
-            done");
-        });
-        row(report, "boots", &wear, Some(24));
+        let wear = chip.count(|scratch| workloads::boots(scratch, 300));
+        row(report, "boots", &wear, Some(20));
     }
     capacity::run(report);
     collection::run(report);

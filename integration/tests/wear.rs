@@ -34,6 +34,13 @@ fn a_fifth_of_each_workload_stays_within_its_limit() {
     }
 }
 
+/// On this chip, commits of the journal's copy end in the last page of their blocks.
+#[test]
+fn short_mounts_go_on_with_both_journals_from_block_to_block() {
+    let wear = Aged::new(CHIP).count(|scratch| workloads::boots(scratch, 90));
+    assert!((1..=7).contains(&wear.erases), "{} erases", wear.erases);
+}
+
 #[test]
 fn choices_of_format_that_do_not_go_together_are_named() {
     let scratch = Scratch::new();

@@ -183,3 +183,12 @@ impl Rng {
         out
     }
 }
+
+/// Mounts `img` so many times, and appends a line each time.
+pub fn boots(scratch: &Scratch, count: u32) {
+    scratch.sh(&format!(
+        "for n in $(seq {count}); do
+            cflashfs mount img mnt; echo \"boot $n at $(date)\" >> mnt/boots; cflashfs umount mnt
+        done"
+    ));
+}

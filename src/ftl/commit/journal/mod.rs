@@ -388,10 +388,13 @@ impl Journal {
                 .start_chain(media, source, true, last)?
                 .map(|copy| (copy, Vec::new()));
         }
-        if let Some((copy, _)) = &mut self.copy
-            && copy.marker(media.chip.profile()).is_none()
-        {
-            copy.append(media, &self.encoding, &[last], u32::MAX, limits.reserve)?;
+        // A marker needs a page of its own, so the frames of a block's last page are used up.
+        for _ in 0..self.encoding.frames.per_page() {
+            if let Some((copy, _)) = &mut self.copy
+                && copy.marker(media.chip.profile()).is_none()
+            {
+                copy.append(media, &self.encoding, &[last], u32::MAX, limits.reserve)?;
+            }
         }
         media.chip.flush()
     }
@@ -411,7 +414,7 @@ impl Journal {
             let stamp = Stamp { epoch, commits };
             self.close_copy(media, source, &last(stamp, None))?;
             // The records must know of the erase that they may cause, and a marker must fit after them.
-            for _ in 0..3 {
+            for _ in 0..self.encoding.frames.per_page() + 2 {
                 let (records, limits) = (
                     last(stamp, Some(&mut media.pool)),
                     source.limits(&media.pool),
