@@ -10,7 +10,7 @@ const USUAL_SHARE: usize = 4;
 
 /// A patch of less than one part in so many of a page is small: checkpoints can copy it so many
 /// times before that costs as much as its slot.
-pub const SMALL_SHARE: usize = 8;
+pub const SMALL_SHARE: usize = 4;
 
 /// Which patches to fold.
 #[derive(Clone, Copy)]
