@@ -206,6 +206,15 @@ impl<const K: usize> Sliced for Small<K> {
 
     #[inline(always)]
     fn write(&self, planes: &mut [Slice], words: &[Slice], lanes: Slice) -> bool {
+        // Erased cells store zeros, and have a sub-block for each bit.
+        if self.spec.n >= K * K && planes.iter().all(|plane| plane.is_empty()) {
+            let ones = each(
+                #[inline(always)]
+                |bit| words[bit] & lanes,
+            );
+            self.write_clear(planes, ones);
+            return true;
+        }
         let differences = self.differences(planes, words);
         let mut flips = each(
             #[inline(always)]

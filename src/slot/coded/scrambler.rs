@@ -13,7 +13,11 @@ const SEEDS: usize = 256;
 /// The codewords whose seeds are ranked at once, in the lanes of a vector.
 pub(super) const GROUP: usize = 8;
 
+/// The same in an erased slot, where costs are half as wide.
+const ERASED_GROUP: usize = 32;
+
 type Lanes = [i32; GROUP];
+type ErasedLanes = [i16; ERASED_GROUP];
 
 pub(super) struct Scrambler {
     len: usize,
@@ -95,11 +99,10 @@ impl Scrambler {
     /// all words the same wear, as in an erased slot. Every flip then costs 1, so the sums fit
     /// in 16 bits, and a vector holds the codewords of a whole slot.
     pub fn fewest_flips(&self, codewords: &[u8], stored: &[u8]) -> Vec<u8> {
-        const LANES: usize = 32;
         let mut firsts = Vec::new();
-        for codewords in codewords.chunks(LANES * self.len) {
-            let mut flips = vec![[0_i16; LANES]; self.len];
-            for (lane, new) in (0..LANES).zip(codewords.chunks(self.len)) {
+        for codewords in codewords.chunks(ERASED_GROUP * self.len) {
+            let mut flips = vec![[0_i16; ERASED_GROUP]; self.len];
+            for (lane, new) in (0..ERASED_GROUP).zip(codewords.chunks(self.len)) {
                 for (flips, (new, old)) in flips.iter_mut().zip(new.iter().zip(stored)) {
                     flips[lane] = i16::from(new ^ old);
                 }
@@ -115,7 +118,8 @@ impl Scrambler {
     }
 
     #[inline(always)]
-    fn cheapest<const N: usize>(&self, flips: &[[i16; N]]) -> [i16; N] {
+    fn cheapest(&self, flips: &[ErasedLanes]) -> ErasedLanes {
+        const N: usize = ERASED_GROUP;
         let mut costs = [[0_i16; N]; SEEDS];
         for (&flips, taps) in flips.iter().zip(&self.taps) {
             for (bit, &taps) in taps.iter().enumerate() {
@@ -124,17 +128,11 @@ impl Scrambler {
                 *cost = mix(*cost, flips, add);
             }
         }
-        for stage in 0..SEEDS.ilog2() {
-            for pair in costs.chunks_exact_mut(2 << stage) {
-                let (low, high) = pair.split_at_mut(1 << stage);
-                for (a, b) in low.iter_mut().zip(high) {
-                    (*a, *b) = (
-                        mix(*a, *b, i16::wrapping_add),
-                        mix(*a, *b, i16::wrapping_sub),
-                    );
-                }
-            }
-        }
+        let both = |a: i16, b| (a.wrapping_add(b), a.wrapping_sub(b));
+        transform::<_, N>(costs.as_flattened_mut(), both);
+        transform::<_, { 4 * N }>(costs.as_flattened_mut(), both);
+        transform::<_, { 16 * N }>(costs.as_flattened_mut(), both);
+        transform::<_, { 64 * N }>(costs.as_flattened_mut(), both);
         let (mut least, mut seeds) = ([i16::MAX; N], [0; N]);
         for (seed, &costs) in (0..).zip(&costs) {
             // Seeds rise, so the last one that was cheaper than all before it is the largest.
@@ -170,10 +168,11 @@ impl Scrambler {
             }
         }
         // The Walsh-Hadamard transform sums those terms with the signs that each seed gives.
-        transform::<GROUP>(costs.as_flattened_mut());
-        transform::<{ 4 * GROUP }>(costs.as_flattened_mut());
-        transform::<{ 16 * GROUP }>(costs.as_flattened_mut());
-        transform::<{ 64 * GROUP }>(costs.as_flattened_mut());
+        let both = |a: i32, b| (a.wrapping_add(b), a.wrapping_sub(b));
+        transform::<_, GROUP>(costs.as_flattened_mut(), both);
+        transform::<_, { 4 * GROUP }>(costs.as_flattened_mut(), both);
+        transform::<_, { 16 * GROUP }>(costs.as_flattened_mut(), both);
+        transform::<_, { 64 * GROUP }>(costs.as_flattened_mut(), both);
         for (seed, cost) in (0..).zip(costs.iter_mut()) {
             *cost = mix(*cost, [seed; GROUP], |cost, seed| cost << 8 | seed);
         }
@@ -182,10 +181,9 @@ impl Scrambler {
 }
 
 /// Two stages of that transform, on numbers that lie `APART`. The compiler makes vectors of it
-/// only if that distance is a constant.
+/// only if that distance is a constant. `both` gives a sum and a difference.
 #[inline(always)]
-fn transform<const APART: usize>(numbers: &mut [i32]) {
-    let both = |a: i32, b| (a.wrapping_add(b), a.wrapping_sub(b));
+fn transform<T: Copy, const APART: usize>(numbers: &mut [T], both: impl Fn(T, T) -> (T, T)) {
     for [a, b, c, d] in numbers.as_chunks_mut::<APART>().0.as_chunks_mut().0 {
         for n in 0..APART {
             let (low, high) = (both(a[n], b[n]), both(c[n], d[n]));
