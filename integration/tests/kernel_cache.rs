@@ -253,16 +253,29 @@ fn open_for_random_reads(scratch: &Scratch) -> File {
 
 #[test]
 fn random_reads_of_compressed_pages_bring_their_neighbours_into_the_kernels_cache() {
-    let (scratch, text) = cold_text();
-    let (file, mut page) = (open_for_random_reads(&scratch), [0; 4096]);
-    let mut places: Vec<_> = (0..text.len()).step_by(page.len()).collect();
-    fastrand::Rng::with_seed(1).shuffle(&mut places);
-    for at in places {
-        file.read_exact_at(&mut page, at as u64).unwrap();
-        assert!(page == text[at..][..4096], "at {at}");
+    for scattered in [false, true] {
+        let (scratch, text) = cold_text();
+        let (mut rng, mut page) = (fastrand::Rng::with_seed(1), [0; 4096]);
+        let mut places: Vec<_> = (0..text.len()).step_by(page.len()).collect();
+        if scattered {
+            // Pages that are written together share a run, wherever they lie in the file.
+            rng.shuffle(&mut places);
+            let file = open(&scratch, 0);
+            for &at in &places {
+                file.write_all_at(&text[at..][..4096], at as u64).unwrap();
+            }
+            drop(file);
+            scratch.remount();
+        }
+        let file = open_for_random_reads(&scratch);
+        rng.shuffle(&mut places);
+        for at in places {
+            file.read_exact_at(&mut page, at as u64).unwrap();
+            assert!(page == text[at..][..4096], "at {at}");
+        }
+        let served = figure(&scratch.stats("mnt"), "/host/bytes_read");
+        assert!(served < 0.75 * text.len() as f64, "{scattered}: {served}");
     }
-    let served = figure(&scratch.stats("mnt"), "/host/bytes_read");
-    assert!(served < 0.75 * text.len() as f64, "{served}");
 }
 
 #[test]

@@ -52,6 +52,13 @@ impl Extent {
         LogicalPage(self.page.0 + (index - self.index) as u32)
     }
 
+    /// The page of the file that a logical page holds, if it lies in the extent.
+    #[cfg(feature = "mount")]
+    pub fn index_of(&self, page: LogicalPage) -> Option<u64> {
+        let place = page.0.checked_sub(self.page.0)?;
+        (place < self.count).then(|| self.index + u64::from(place))
+    }
+
     /// The part within `indexes`, which overlap the extent or touch it.
     fn part(&self, indexes: Range<u64>) -> Self {
         let (index, end) = (indexes.start.max(self.index), indexes.end.min(self.end()));

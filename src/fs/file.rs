@@ -5,7 +5,6 @@ use std::ops::Range;
 use super::inode::{Inode, MAX_SIZE};
 use super::txn::Txn;
 use super::{Filesystem, InodeId};
-use crate::compress::RUN_BYTES;
 use crate::ftl::LogicalPage;
 use crate::nand::Counter;
 use crate::slot::Page;
@@ -231,29 +230,33 @@ impl Filesystem {
         Ok(len)
     }
 
-    /// The bytes around `offset` that a read there decompresses. It is empty if there are none.
-    #[doc(hidden)]
-    pub fn run_around(&self, file: InodeId, offset: u64) -> Result<Range<u64>> {
+    /// The bytes that a read at `offset` decompresses, as far as they lie in the same extent.
+    #[cfg(feature = "mount")]
+    pub(crate) fn run_around(&self, file: InodeId, offset: u64) -> Result<Vec<Range<u64>>> {
         let page_size = self.geometry.page_size as u64;
-        let (index, reach) = (offset / page_size, RUN_BYTES as u64 / page_size);
+        let (index, mut ranges) = (offset / page_size, Vec::<Range<u64>>::new());
         let extent = self.view().extent_before(file, index + 1)?;
         let Some(extent) = extent.filter(|extent| index < extent.end()) else {
-            return Ok(0..0);
+            return Ok(ranges);
         };
-        let run_of = |index| self.cache.ftl().run_of(extent.page_at(index));
-        let Some(run) = run_of(index) else {
-            return Ok(0..0);
-        };
-        let shares = |&other: &u64| run_of(other) == Some(run);
-        let before = (extent.index..index).rev().take(reach as usize - 1);
-        let start = before.take_while(shares).last().unwrap_or(index);
-        let after = (index..extent.end().min(start + reach)).take_while(shares);
-        Ok(start * page_size..(index + after.count() as u64) * page_size)
+        let pages = self.cache.ftl().run_around(extent.page_at(index))?;
+        for index in pages.into_iter().filter_map(|page| extent.index_of(page)) {
+            let start = index * page_size;
+            match ranges.last_mut().filter(|last| last.end == start) {
+                Some(last) => last.end += page_size,
+                None => ranges.push(start..start + page_size),
+            }
+        }
+        Ok(ranges)
     }
 
     /// Like [`Self::read`], for bytes that no program has asked for.
-    #[doc(hidden)]
-    pub fn read_uncounted(&self, file: InodeId, offset: u64, out: &mut [u8]) -> Result<usize> {
+    pub(crate) fn read_uncounted(
+        &self,
+        file: InodeId,
+        offset: u64,
+        out: &mut [u8],
+    ) -> Result<usize> {
         let view = self.view();
         let inode = view.regular_file(file)?;
         let len = inode.size.saturating_sub(offset).min(out.len() as u64);

@@ -17,6 +17,8 @@ use crate::ftl::io::staging::Staging;
 use crate::ftl::io::storage::{Form, Storage};
 use crate::ftl::page::{LogicalPage, Payer, Store, Update, zeros};
 use crate::ftl::space::{Claim, Demand};
+#[cfg(feature = "mount")]
+use crate::ftl::table::Entry;
 use crate::ftl::table::patch::{self, PatchKind};
 use crate::ftl::table::record::Record;
 use crate::nand::{BlockId, Cause, Device};
@@ -208,11 +210,13 @@ impl Ftl {
         Ok(store.kind)
     }
 
-    /// The compressed run that holds a page, if one does.
-    pub(crate) fn run_of(&self, page: LogicalPage) -> Option<crate::ftl::table::record::RunId> {
-        match self.storage().table().get(page) {
-            crate::ftl::table::Entry::Run(run) => Some(run),
-            _ => None,
+    /// The live pages of the compressed run that holds a page, if one does, in rising order.
+    #[cfg(feature = "mount")]
+    pub(crate) fn run_around(&self, page: LogicalPage) -> Result<Vec<LogicalPage>> {
+        let table = self.storage().table();
+        match table.get(page) {
+            Entry::Run(run) => self.storage().live_pages_of(run),
+            _ => Ok(Vec::new()),
         }
     }
 

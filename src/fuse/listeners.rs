@@ -9,7 +9,7 @@
 
 use std::cell::{Cell, OnceCell};
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -27,6 +27,8 @@ const STREAK: u32 = 8;
 const LONG: usize = 128 << 10;
 /// How long a short read or a long write counts as going on.
 const LATELY: Duration = Duration::from_millis(20);
+
+static CORES: LazyLock<usize> = LazyLock::new(crate::threads::cores);
 
 #[derive(Default)]
 struct State {
@@ -80,7 +82,7 @@ pub(super) struct Busy<'a>(&'a Listeners);
 impl Listeners {
     /// Gives the connection to poll. On a single core, polling would only delay the caller.
     pub fn connect(&self, device: impl AsFd) {
-        if crate::threads::cores() > 1
+        if *CORES > 1
             && let Ok(device) = device.as_fd().try_clone_to_owned()
         {
             self.device.get_or_init(|| device);
@@ -108,7 +110,8 @@ impl Listeners {
 
     pub fn begin_read(&self, bytes: usize) -> Option<Busy<'_>> {
         if bytes >= LONG {
-            return self.busy();
+            // The kernel's read-ahead is this long. Its reader needs a core, as this thread does.
+            return (bytes > LONG || *CORES > 2).then(|| self.busy())?;
         }
         self.shared.state.lock().short_read = Some(Instant::now());
         None

@@ -26,7 +26,12 @@ const NEXT_READ: Duration = Duration::from_micros(200);
 const KERNEL_PAGE: u64 = 4096;
 const NO_FILE: u64 = 0;
 
-type Job = (InodeId, Range<u64>);
+/// A read, and the other bytes of its run. After random writes those lie all over the file.
+struct Job {
+    file: InodeId,
+    offset: u64,
+    ranges: Vec<Range<u64>>,
+}
 
 pub(super) struct Prefill {
     /// The run of the latest read. It waits until the reader has moved on, since the kernel locks
@@ -56,16 +61,22 @@ impl Default for Prefill {
 impl Prefill {
     /// To be called after the answer to a read through the kernel's cache.
     pub fn note_read(&self, volume: &Volume, file: InodeId, offset: u64, len: usize) {
-        let run = match len <= SHORT_READ {
+        let mut ranges = match len <= SHORT_READ {
             true => volume.read().run_around(file, offset).unwrap_or_default(),
-            false => 0..0,
+            false => Vec::new(),
         };
-        let run = run.start.next_multiple_of(KERNEL_PAGE)..run.end / KERNEL_PAGE * KERNEL_PAGE;
-        let job = (run.start + (len as u64) < run.end).then_some((file, run));
+        ranges.retain_mut(|it| {
+            *it = it.start.next_multiple_of(KERNEL_PAGE)..it.end / KERNEL_PAGE * KERNEL_PAGE;
+            !it.is_empty() && (it.start < offset || it.end > offset + len as u64)
+        });
+        let job = (!ranges.is_empty()).then_some(Job {
+            file,
+            offset,
+            ranges,
+        });
         let earlier = std::mem::replace(&mut *self.latest.lock(), job);
-        let near = |(other, run): &Job| {
-            *other == file && offset.abs_diff(run.start) < 2 * RUN_BYTES as u64
-        };
+        let near =
+            |job: &Job| job.file == file && offset.abs_diff(job.offset) < 2 * RUN_BYTES as u64;
         if let Some(job) = earlier.filter(|job| !near(job)) {
             // A full queue only costs speed.
             let _ = self.queue.0.try_send(Some(job));
@@ -79,15 +90,16 @@ impl Prefill {
             let polled = volume.listeners.poll(NEXT_READ, || queue.try_recv().ok());
             polled.or_else(|| queue.recv().ok()).flatten()
         };
-        while let Some((file, run)) = next() {
+        while let Some(Job { file, ranges, .. }) = next() {
             let _storing = self.storing.lock();
             self.file.store(file.0, SeqCst);
-            if !writers.any(file) && self.truncations.load(SeqCst) == 0 {
-                let buffer = &mut buffer[..(run.end - run.start) as usize];
+            let is_quiet = |_: &_| !writers.any(file) && self.truncations.load(SeqCst) == 0;
+            for range in ranges.into_iter().take_while(is_quiet) {
+                let buffer = &mut buffer[..(range.end - range.start) as usize];
                 // Whoever really reads a damaged page gets the error.
-                let read = volume.read().read_uncounted(file, run.start, buffer);
+                let read = volume.read().read_uncounted(file, range.start, buffer);
                 if read.is_ok_and(|len| len == buffer.len()) {
-                    writers.store(file, run.start, buffer);
+                    writers.store(file, range.start, buffer);
                 }
             }
             self.file.store(NO_FILE, SeqCst);

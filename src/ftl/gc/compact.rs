@@ -6,7 +6,6 @@ use crate::compress::RUN_BYTES;
 use crate::ftl::io::storage::{Form, Storage};
 use crate::ftl::page::LogicalPage;
 use crate::ftl::space::Room;
-use crate::ftl::table::Entry;
 use crate::ftl::table::record::{BUNDLE_RUNS, BundleId, RunId};
 
 /// No bundle that wastes anything is this many thousandths full.
@@ -18,10 +17,7 @@ fn members(storage: &Storage, id: BundleId) -> Result<Vec<LogicalPage>> {
         return Ok(pages);
     };
     for run in bundle.live_runs().map(|index| RunId { bundle: id, index }) {
-        if let Some(found) = storage.read_run(run)? {
-            let all = found.numbers.iter().copied().map(LogicalPage);
-            pages.extend(all.filter(|&page| table.get(page) == Entry::Run(run)));
-        }
+        pages.extend(storage.live_pages_of(run)?);
     }
     pages.sort_unstable();
     pages.dedup();

@@ -12,8 +12,8 @@ use crate::ftl::gc::policy::Collector;
 use crate::ftl::page::{LogicalPage, Store};
 use crate::ftl::placement::Mapper;
 use crate::ftl::space::{Budget, Room};
-use crate::ftl::table::Table;
 use crate::ftl::table::record::{BundleId, Log, RunId};
+use crate::ftl::table::{Entry, Table};
 use crate::nand::{BlockId, Device};
 use crate::slot::Decoded;
 
@@ -136,6 +136,14 @@ impl Storage {
     /// `None` if the run is beyond repair.
     pub fn read_run(&self, run: RunId) -> Result<Option<Arc<Run>>> {
         self.reader.run(&self.media, &self.table, run)
+    }
+
+    /// In rising order. A run that is beyond repair has none.
+    pub fn live_pages_of(&self, id: RunId) -> Result<Vec<LogicalPage>> {
+        let run = self.read_run(id)?;
+        let pages = run.iter().flat_map(|run| &run.numbers).copied();
+        let is_live = |&page: &LogicalPage| self.table.get(page) == Entry::Run(id);
+        Ok(pages.map(LogicalPage).filter(is_live).collect())
     }
 
     /// Runs `step` while no page can be placed in `block`, not even in its own stale slots.
