@@ -26,7 +26,7 @@ export CARGO_TARGET_ARMV7_UNKNOWN_LINUX_GNUEABIHF_LINKER=arm-linux-gnueabihf-gcc
 export CARGO_TARGET_ARMV7_UNKNOWN_LINUX_GNUEABIHF_RUNNER="${arm[*]}"
 flags=(--locked --target "$target" --target-dir target/arm --no-default-features)
 
-cargo build "${flags[@]}" --profile small --features cli --bin cflashfs
+cargo build "${flags[@]}" --profile small --features board --bin cflashfs
 arm+=("target/arm/$target/small/cflashfs")
 echo "cflashfs for ARM has $(stat -c %s "${arm[-1]}") bytes"
 
@@ -45,4 +45,4 @@ for format in "--chip mtd-2k" "--chip slc-2k" "--chip slc-2k --code mfc"; do
     rm -r "$work"/on-*
 done
 
-TMPDIR=${TMPDIR:-/dev/shm} cargo test "${flags[@]}" --features cli --lib -- "$@"
+TMPDIR=${TMPDIR:-/dev/shm} cargo test "${flags[@]}" --features cli,fast-codes --lib -- "$@"

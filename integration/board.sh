@@ -6,7 +6,7 @@ source integration/tools.sh
 
 need_packages sqlite3 linux-libc-dev qemu-system-x86 busybox-static
 cargo build --locked --bin flashlab
-cargo build --locked --profile small --no-default-features --features cli --bin cflashfs
+cargo build --locked --profile small --no-default-features --features board --bin cflashfs
 size=$(stat -c %s target/small/cflashfs)
 echo "cflashfs has $size bytes"
 [ "$size" -le $((3 << 20)) ]

@@ -8,6 +8,7 @@ use parking_lot::RwLock;
 use super::floating::Composite;
 use super::indexless::Small;
 use super::parameters::either;
+use super::simd::FAST_CODES;
 use super::waterfall::Waterfall;
 use super::wom::Wom;
 use super::words::{OneByOne, Sliced, Tabled, Words};
@@ -161,10 +162,10 @@ fn indexless(
         levels: cells.levels(),
     };
     Ok(match k {
-        2 => words(Small::<2>::new(spec), cells),
-        4 => words(Small::<4>::new(spec), cells),
-        6 => words(Small::<6>::new(spec), cells),
-        8 => words(Small::<8>::new(spec), cells),
+        2 if FAST_CODES => words(Small::<2>::new(spec), cells),
+        4 if FAST_CODES => words(Small::<4>::new(spec), cells),
+        6 if FAST_CODES => words(Small::<6>::new(spec), cells),
+        8 if FAST_CODES => words(Small::<8>::new(spec), cells),
         _ => words(OneByOne(Indexless::new(spec)), cells),
     })
 }

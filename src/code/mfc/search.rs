@@ -7,6 +7,8 @@ use super::lanes::Portable;
 use super::streams::{Cosets, Streams};
 use super::trellis::Trellis;
 use super::{scalar, vector};
+#[cfg(target_arch = "x86_64")]
+use crate::code::simd::FAST_CODES;
 
 /// Set to anything, it keeps the search to AVX2, so that the two can be compared.
 const NO_AVX512: &str = "CFLASHFS_NO_AVX512";
@@ -29,7 +31,7 @@ impl Search {
         #[cfg_attr(not(target_arch = "x86_64"), expect(unused_mut))]
         let mut all = vec![Self::Scalar, Self::Portable];
         #[cfg(target_arch = "x86_64")]
-        {
+        if FAST_CODES {
             all.extend(super::x86::has_avx2().then_some(Self::Avx2));
             all.extend(super::x86::has_avx512().then_some(Self::Avx512));
         }
@@ -63,7 +65,8 @@ impl Search {
                 .fold(0, |found, segment| found | 1 << segment),
             #[cfg(target_arch = "x86_64")]
             Self::Avx512
-                if segments > 32
+                if FAST_CODES
+                    && segments > 32
                     && let Some(found) = super::x86::avx512(trellis, cosets, &mut inputs) =>
             {
                 found
@@ -73,7 +76,8 @@ impl Search {
             _ if segments > 32 => vector::search::<Portable<8>, 8>(trellis, cosets, &mut inputs),
             #[cfg(target_arch = "x86_64")]
             Self::Avx2 | Self::Avx512
-                if let Some(found) = super::x86::avx2(trellis, cosets, &mut inputs) =>
+                if FAST_CODES
+                    && let Some(found) = super::x86::avx2(trellis, cosets, &mut inputs) =>
             {
                 found
             }
