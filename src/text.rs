@@ -7,25 +7,67 @@ use std::fs::File;
 use std::io::{self, Cursor, Read};
 use std::path::Path;
 
-use encoding_rs_io::DecodeReaderBytesBuilder;
-
 use crate::{Error, Result};
 
+/// What Windows-1252 has from 0x80 to 0x9F. The rest is as in Unicode.
+const WINDOWS_EXTRAS: &str = "€\u{fffd}‚ƒ„…†‡ˆ‰Š‹Œ\u{fffd}Ž\u{fffd}\u{fffd}‘’“”•–—˜™š›œ\u{fffd}žŸ";
+
 /// Streams `input` as UTF-8 without a byte-order mark. Bytes in other encodings pass unchanged.
-pub fn decoded<R: Read>(mut input: R) -> io::Result<impl Read + use<R>> {
+pub fn decoded<'a>(mut input: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
     let mut head = Vec::new();
-    input.by_ref().take(2).read_to_end(&mut head)?;
-    // Our formats start with ASCII, so a NUL beside it means UTF-16 without its mark.
-    let mark: &[u8] = match head[..] {
-        [1..0x80, 0] => b"\xff\xfe",
-        [0, 1..0x80] => b"\xfe\xff",
-        _ => b"",
+    input.by_ref().take(3).read_to_end(&mut head)?;
+    let (mark, unit): (usize, Option<Unit>) = match head[..] {
+        [0xEF, 0xBB, 0xBF] => (3, None),
+        [0xFF, 0xFE, ..] => (2, Some(u16::from_le_bytes)),
+        [0xFE, 0xFF, ..] => (2, Some(u16::from_be_bytes)),
+        // Our formats start with ASCII, so a NUL beside it means UTF-16 without its mark.
+        [1..0x80, 0, ..] => (0, Some(u16::from_le_bytes)),
+        [0, 1..0x80, ..] => (0, Some(u16::from_be_bytes)),
+        _ => (0, None),
     };
-    let whole = mark.chain(Cursor::new(head)).chain(input);
-    Ok(DecodeReaderBytesBuilder::new()
-        .utf8_passthru(true)
-        .strip_bom(true)
-        .build(whole))
+    let input = Cursor::new(head.split_off(mark)).chain(input);
+    Ok(match unit {
+        None => Box::new(input),
+        Some(unit) => Box::new(Utf16 {
+            input,
+            unit,
+            rest: Vec::new(),
+            text: Cursor::default(),
+        }),
+    })
+}
+
+/// Reads a code unit of UTF-16 in one byte order.
+type Unit = fn([u8; 2]) -> u16;
+
+/// UTF-16 as UTF-8. A crate for encodings would bring the tables of all others to a board.
+struct Utf16<R> {
+    input: R,
+    unit: Unit,
+    /// The start of a character.
+    rest: Vec<u8>,
+    text: Cursor<String>,
+}
+
+impl<R: Read> Read for Utf16<R> {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let mut ended = false;
+        while !ended && self.text.position() == self.text.get_ref().len() as u64 {
+            let mut next = self.input.by_ref().take(out.len().max(1) as u64);
+            ended = next.read_to_end(&mut self.rest)? == 0;
+            let pairs = self.rest.as_chunks().0.iter();
+            let mut units: Vec<u16> = pairs.copied().map(self.unit).collect();
+            let leads_pair = |unit: &mut u16| (0xD800..0xDC00).contains(unit);
+            units.pop_if(leads_pair);
+            self.rest.drain(..2 * units.len());
+            let mut text = String::from_utf16_lossy(&units);
+            if ended && !std::mem::take(&mut self.rest).is_empty() {
+                text.push(char::REPLACEMENT_CHARACTER);
+            }
+            self.text = Cursor::new(text);
+        }
+        self.text.read(out)
+    }
 }
 
 /// Western text has its accented letters between others. In other code pages whole words lie
@@ -33,12 +75,12 @@ pub fn decoded<R: Read>(mut input: R) -> io::Result<impl Read + use<R>> {
 fn decode_line(line: &[u8]) -> Cow<'_, str> {
     let western = line.utf8_chunks().all(|chunk| chunk.valid().is_ascii())
         && line.split(u8::is_ascii).all(|run| run.len() < 3);
+    let letter = |&byte: &u8| {
+        let extra = byte.checked_sub(0x80);
+        (extra.and_then(|n| WINDOWS_EXTRAS.chars().nth(n.into()))).unwrap_or(byte.into())
+    };
     match western {
-        true => {
-            encoding_rs::WINDOWS_1252
-                .decode_without_bom_handling(line)
-                .0
-        }
+        true => line.iter().map(letter).collect(),
         false => String::from_utf8_lossy(line),
     }
 }
@@ -79,4 +121,32 @@ pub fn printable(name: &OsStr) -> String {
         text.extend(chunk.invalid().escape_ascii().map(char::from));
     }
     text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn utf_16_reads_the_same_in_pieces_of_any_size_and_a_cut_character_is_marked() {
+        let text = "a é € 😀😀 z😀";
+        for order in [u16::to_le_bytes, u16::to_be_bytes] {
+            for mark in ["", "\u{feff}"] {
+                let marked = format!("{mark}{text}");
+                let saved: Vec<u8> = marked.encode_utf16().flat_map(order).collect();
+                for (piece, cut) in (1..9).zip((0..4).cycle()) {
+                    let input = decoded(&saved[..saved.len() - cut]).unwrap();
+                    let bytes = io::BufReader::with_capacity(piece, input).bytes();
+                    let found = String::from_utf8(bytes.map(Result::unwrap).collect()).unwrap();
+                    let end = if cut == 0 { "z😀" } else { "z\u{fffd}" };
+                    assert_eq!(found, text.replace("z😀", end));
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn western_bytes_are_those_of_windows() {
+        assert_eq!(decode_line(b"5 \x80, caf\xe9 \x9f"), "5 €, café Ÿ");
+    }
 }

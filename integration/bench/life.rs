@@ -62,7 +62,7 @@ fn wear_out(mib: usize, writes_in_a_mount: u64) -> (u64, f64) {
     let most = 2 * u64::from(endurance) * (size / data.len().max(1)) as u64;
     // What a daemon does, without the time that it takes to start one.
     let mut mount = || -> Result<()> {
-        let mut fs = Filesystem::open(&scratch.path("img"))?;
+        let mut fs = Filesystem::open(scratch.path("img"))?;
         mounts += 1;
         for _ in 0..writes_in_a_mount {
             writes += 1;

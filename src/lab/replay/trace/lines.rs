@@ -42,8 +42,8 @@ impl Lines {
         let gzipped = head == GZIP_MAGIC;
         let whole = Cursor::new(head).chain(input);
         let text: Box<dyn Read> = match gzipped {
-            true => Box::new(text::decoded(MultiGzDecoder::new(whole))?),
-            false => Box::new(text::decoded(whole)?),
+            true => text::decoded(MultiGzDecoder::new(whole))?,
+            false => text::decoded(whole)?,
         };
         Ok(Self {
             input: BufReader::with_capacity(64 << 10, text),
