@@ -9,6 +9,7 @@ mod helper;
 mod inject;
 mod load;
 mod ls;
+mod memory;
 mod mount;
 mod pack;
 mod progress;

@@ -4,10 +4,11 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use cflashfs::fuse::{self, MountOptions, table};
+use cflashfs::nand::Mtd;
 use cflashfs::{Error, FormatOptions, Result, program};
 use clap::error::ErrorKind;
 
-use super::{daemon, format};
+use super::{daemon, format, memory};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -66,16 +67,6 @@ pub fn misplaced_flag(mut cli: clap::Command, args: &[OsString]) -> Option<clap:
     )
 }
 
-/// The mount's threads take turns to listen. With a heap for each, every one of them would come
-/// to hold the room of all the caches.
-fn share_one_heap() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: it only sets a limit, and no other thread runs yet.
-    unsafe {
-        libc::mallopt(libc::M_ARENA_MAX, 1);
-    }
-}
-
 pub fn run(args: Args) -> Result<()> {
     let text = args.options.join(",");
     let options: MountOptions = text.parse().map_err(Error::Invalid)?;
@@ -88,7 +79,7 @@ pub fn run(args: Args) -> Result<()> {
         let absent = || Error::Invalid(format!("cannot remount: {image} is not mounted on {dir}"));
         return fuse::remount(&mount.ok_or_else(absent)?, &text);
     }
-    share_one_heap();
+    memory::share_one_heap();
     let starter = if args.foreground {
         None
     } else {
@@ -101,6 +92,9 @@ pub fn run(args: Args) -> Result<()> {
         std::process::abort();
     }));
     let image = table::real_path(&args.image)?;
+    if Mtd::find(&image)?.is_some() {
+        memory::take_little();
+    }
     if !options.read_only && !image.try_exists().map_err(Error::host(&args.image))? {
         table::clear_mount_point(&args.dir, &image)?;
         // A closed pipe is no reason not to mount.
