@@ -12,6 +12,7 @@ mod life;
 mod model;
 mod mutations;
 mod native;
+#[cfg(feature = "lab")]
 mod outside;
 mod packed;
 mod parts;
