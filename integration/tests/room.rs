@@ -145,7 +145,7 @@ fn skewed_writes_cost_less_than_under_greedy_collection_although_each_mount_is_s
 fn removing_many_small_files_from_a_full_chip_takes_few_erases() {
     let (files, erases) = removal("");
     assert!(
-        files > 12_000 && erases <= 32,
+        files > 12_000 && erases <= 18,
         "{files} files, {erases} erases"
     );
 }
