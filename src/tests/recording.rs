@@ -226,10 +226,11 @@ impl Recording {
             .ftl_mut()
             .chip_mut()
             .cut_power_at(rng.u64(1..16), rng.u64(..));
-        let synced = write_on(&mut fs, "second").is_ok();
+        let second = write_on(&mut fs, "second");
+        let synced = second.is_ok();
         let mut chip = fs.into_chip();
         let cut_again = chip.check_power().is_err();
-        assert_eq!(synced, !cut_again, "{context}");
+        assert_eq!(synced, !cut_again, "{context}: {second:?}");
         chip.restore_power();
         let (mut fs, mut again) = self.mount(chip, &context);
         let written = again.remove(Path::new("/second"));

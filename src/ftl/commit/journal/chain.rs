@@ -136,6 +136,7 @@ impl Chain {
         let programmed = media.chip.invalidate(at, 0);
         let programmed = media.retire_on_failure(programmed)?;
         self.ends_at(at.page + 1);
+        self.stream = None;
         Ok(programmed.is_some() && media.is_blank_from(at.block, self.page)?)
     }
 

@@ -422,14 +422,17 @@ impl Journal {
                 if self.append(media, &records, limits, true)?.is_none() {
                     break;
                 }
-                let marker = self
-                    .main
-                    .as_ref()
-                    .and_then(|main| main.marker(media.chip.profile()));
-                if marker.is_some() && !media.pool.has_changed() {
+                let has_marker = |main: &&mut Chain| main.marker(media.chip.profile()).is_some();
+                let Some(main) = self.main.as_mut().filter(has_marker) else {
+                    continue;
+                };
+                if !media.pool.has_changed() {
                     self.phase = Phase::Ended;
                     return Ok(());
                 }
+                // A mount could go on from here, so nothing may follow before the marker is durable.
+                main.broken = !main.reopen(media)?;
+                media.chip.flush()?;
             }
             match self.checkpoint(media, source) {
                 // Everything is committed, and the next mount takes it for a cut.
