@@ -271,6 +271,9 @@ impl Chain {
                 if !media.erase(next)? {
                     return Ok(None);
                 }
+                // A crash of the host must not leave an unmount's commit in a half-erased block,
+                // where the next mount would go on.
+                media.chip.flush()?;
                 media.pool.spend(next);
                 self.ends_at(0);
                 self.look_ahead(media, reserve);
