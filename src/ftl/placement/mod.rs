@@ -1,7 +1,7 @@
 //! The mappings: which slots a write goes to.
 //!
 //! A mapping takes only writable slots of the pool, and opens a free block only while more than
-//! the order's floor are free. It knows nothing of what the slots hold.
+//! the floor of its limits are free. It knows nothing of what the slots hold.
 
 mod auto;
 mod block;

@@ -123,7 +123,7 @@ impl Room {
             .checkpoint(self.map_bytes + bundles, usual + kept_bytes)
     }
 
-    /// The balance with so many more bytes of kept patches.
+    /// The room with so many more bytes of kept patches.
     fn keeping(mut self, bytes: usize) -> Self {
         self.kept.bytes += bytes;
         self.checkpoint = match self.kept.bytes {
@@ -204,7 +204,7 @@ impl Room {
         self.sums.free < self.checkpoint + self.sums.doubtful
     }
 
-    /// The balance once kept patches have grown by a step's worth, if there are any and they may.
+    /// The room once kept patches have grown by a step's worth, if there are any and they may.
     pub fn expecting_patches(self) -> Self {
         let after = self.keeping(self.budget.bytes(self.budget.layout.step_pages));
         let may = self.kept.pages > 0 && !after.is_tight() && self.kept_may_reach(after.kept.bytes);

@@ -197,7 +197,7 @@ impl Chain {
         self.expanded > CHAIN_BYTES - COMMIT_BYTES
     }
 
-    /// Appends a commit, whose bytes come in parts, without a flush. `None` means that the chain
+    /// Appends a commit, whose bytes come in parts. The caller flushes it. `None` means that the chain
     /// would exceed `limit` blocks, or that it is now broken.
     pub fn append(
         &mut self,

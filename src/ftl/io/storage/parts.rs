@@ -1,10 +1,7 @@
 //! What the rest of the FTL may see of the storage, and do to it, beside reading and writing pages.
 
-use std::sync::Arc;
-
 use super::Storage;
 use crate::Result;
-use crate::compress::Run;
 use crate::ftl::bill::{Bill, Charge};
 use crate::ftl::blocks::media::Media;
 use crate::ftl::blocks::pool::{Pool, SlotId};
@@ -133,14 +130,9 @@ impl Storage {
         self.media.read(slot, out)
     }
 
-    /// `None` if the run is beyond repair.
-    pub fn read_run(&self, run: RunId) -> Result<Option<Arc<Run>>> {
-        self.reader.run(&self.media, &self.table, run)
-    }
-
     /// In rising order. A run that is beyond repair has none.
     pub fn live_pages_of(&self, id: RunId) -> Result<Vec<LogicalPage>> {
-        let run = self.read_run(id)?;
+        let run = self.reader.run(&self.media, &self.table, id)?;
         let pages = run.iter().flat_map(|run| &run.numbers).copied();
         let is_live = |&page: &LogicalPage| self.table.get(page) == Entry::Run(id);
         Ok(pages.map(LogicalPage).filter(is_live).collect())
